@@ -1,0 +1,1 @@
+"""The mrr-jax command."""

@@ -1,0 +1,1 @@
+"""Capture histories, their validation, and the readers and writers."""

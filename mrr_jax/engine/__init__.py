@@ -1,0 +1,1 @@
+"""The likelihood as pure functions of arrays."""

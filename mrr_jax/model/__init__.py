@@ -1,0 +1,1 @@
+"""Formulas, links and processes, and their translation into the engine's tensors."""
