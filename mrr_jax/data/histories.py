@@ -2,23 +2,22 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from types import MappingProxyType
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Shaped
 from numpy.typing import ArrayLike
 
-from mrr_jax.errors import DataError
-
-
-def _frozen(values: ArrayLike, dtype: Any = None) -> np.ndarray:
-    array = np.array(values, dtype=dtype)
-    array.flags.writeable = False
-    return array
+from mrr_jax.data import coerce
+from mrr_jax.data.coerce import frozen
+from mrr_jax.data.limits import check_size
+from mrr_jax.data.rules import breaches
+from mrr_jax.errors import DataError, listing
 
 
 class Histories:
@@ -26,11 +25,13 @@ class Histories:
 
     Args:
         codes: Rows by occasions: 0 not encountered, 1 seen alive, 2 found dead since the last occasion.
-        covariates: Time-varying measurements by name, rows by occasions, NaN where unmeasured.
-        attributes: A table with a row per row of `codes`.
+        covariates: Time-varying values by name, rows by occasions: numbers with NaN where unmeasured,
+            or text with None where unrecorded.
+        levels: The labels of each discrete covariate, whose values are then the codes 0, 1, ...
+        attributes: A table with a row per row of `codes`. Text and Categorical columns are factors.
         occasions: A table with a row per occasion.
         counts: Animals per row. As in MARK, a negative count means removed at the last capture.
-        intervals: The time between consecutive occasions.
+        intervals: The time between consecutive occasions; 1 by default, whatever `times` holds.
         initial_age: Age at marking, one number or one per row.
         ids: A label per row.
         times: A label per occasion; 1, 2, ... by default.
@@ -39,11 +40,26 @@ class Histories:
         notes: What a reader decided on the way here.
     """
 
+    codes: Int[np.ndarray, "rows occasions"]
+    covariates: Mapping[str, Float[np.ndarray, "rows occasions"]]
+    levels: Mapping[str, tuple[str, ...]]
+    counts: Int[np.ndarray, " rows"]
+    intervals: Float[np.ndarray, " occasions-1"]
+    initial_age: Float[np.ndarray, " rows"]
+    ids: Shaped[np.ndarray, " rows"]
+    times: Shaped[np.ndarray, " occasions"]
+    sampled: Bool[np.ndarray, "rows occasions"]
+    searched: Bool[np.ndarray, "rows occasions"]
+    notes: tuple[str, ...]
+    _attributes: dict[str, Any]
+    _occasions: dict[str, Any]
+
     def __init__(
         self,
         codes: ArrayLike,
         *,
         covariates: Mapping[str, ArrayLike] | None = None,
+        levels: Mapping[str, Sequence[str]] | None = None,
         attributes: pd.DataFrame | Mapping[str, ArrayLike] | None = None,
         occasions: pd.DataFrame | Mapping[str, ArrayLike] | None = None,
         counts: ArrayLike | None = None,
@@ -55,25 +71,62 @@ class Histories:
         searched: ArrayLike = True,
         notes: Sequence[str] = (),
     ) -> None:
-        self.codes: Int[np.ndarray, "rows occasions"] = _frozen(codes, np.int8)
-        rows, n = self.codes.shape
-        self.covariates: Mapping[str, Float[np.ndarray, "rows occasions"]] = MappingProxyType(
-            {name: _frozen(values, float) for name, values in (covariates or {}).items()}
+        matrix = coerce.code_matrix(codes)
+        rows, n = matrix.shape
+        covariates, levels = ({} if given is None else given for given in (covariates, levels))  # type: ignore[assignment]
+        if not isinstance(covariates, Mapping) or not isinstance(levels, Mapping):
+            raise DataError(
+                "covariates and levels must be dicts by name, such as covariates={'mass': values}."
+            )
+        if unknown := set(levels) - set(covariates):
+            raise DataError(f"levels names {listing(unknown)}, which covariates does not hold.")
+        check_size(rows, n, len(covariates))
+        labels = coerce.labels(ids, "ids", rows, "row")
+        coded = {
+            str(name): coerce.covariate(values, name, levels.get(name), (rows, n))
+            for name, values in covariates.items()
+        }
+        vars(self).update(
+            codes=coerce.codes(matrix, labels),
+            covariates=MappingProxyType({name: values for name, (values, _) in coded.items()}),
+            levels=MappingProxyType({name: found for name, (_, found) in coded.items() if found is not None}),
+            counts=coerce.counts(counts, labels),
+            intervals=coerce.intervals(intervals, n),
+            initial_age=coerce.initial_age(initial_age, labels),
+            ids=labels,
+            times=coerce.times(times, n),
+            sampled=coerce.effort(sampled, "sampled", (rows, n)),
+            searched=coerce.effort(searched, "searched", (rows, n)),
+            notes=(notes,) if isinstance(notes, str) else tuple(map(str, notes)),
+            _attributes=coerce.table(attributes, "attributes", rows, "animal"),
+            _occasions=coerce.table(occasions, "occasions", n, "occasion"),
         )
-        self.attributes = pd.DataFrame(attributes, index=None if attributes is not None else range(rows))
-        self.occasions = pd.DataFrame(occasions, index=None if occasions is not None else range(n))
-        self.counts: Int[np.ndarray, " rows"] = _frozen(np.ones(rows) if counts is None else counts, np.int64)
-        self.intervals: Float[np.ndarray, " occasions-1"] = _frozen(
-            np.ones(n - 1) if intervals is None else intervals, float
-        )
-        self.initial_age: Float[np.ndarray, " rows"] = _frozen(np.broadcast_to(initial_age, rows), float)
-        self.ids = _frozen(np.arange(1, rows + 1) if ids is None else ids)
-        self.times = _frozen(np.arange(1, n + 1) if times is None else times)
-        self.sampled: Bool[np.ndarray, "rows occasions"] = np.broadcast_to(_frozen(sampled, bool), (rows, n))
-        self.searched: Bool[np.ndarray, "rows occasions"] = np.broadcast_to(_frozen(searched, bool), (rows, n))
-        self.notes = tuple(notes)
-        if not (self.codes == 1).any(axis=1).all():
-            raise DataError("Every animal must be seen alive at least once.")
+        self._validate()
+
+    def _validate(self) -> None:
+        names = Counter([*self.covariates, *self._attributes, *self._occasions])
+        if twice := [name for name, uses in names.items() if uses > 1]:
+            raise DataError(
+                f"'{twice[0]}' is in more than one of covariates, attributes and occasions. Rename one of them."
+            )
+        problems = []
+        for breach in breaches(self.codes, self.counts, self.covariates, self.sampled, self.searched):
+            at = (
+                "" if breach.occasions is None else f" (occasion {listing(self.times[breach.occasions[:8]])})"
+            )
+            problems.append(f"{breach.what}: {coerce.animals(self.ids, breach.rows)}{at}. {breach.remedy}")
+        if problems:
+            raise DataError("\n".join(problems))
+
+    @property
+    def attributes(self) -> pd.DataFrame:
+        """A copy of the table with a row per row of `codes`."""
+        return pd.DataFrame(self._attributes, index=pd.RangeIndex(len(self.codes)), copy=True)
+
+    @property
+    def occasions(self) -> pd.DataFrame:
+        """A copy of the table with a row per occasion."""
+        return pd.DataFrame(self._occasions, index=pd.RangeIndex(self.n_occasions), copy=True)
 
     @property
     def n_animals(self) -> int:
@@ -88,19 +141,102 @@ class Histories:
     @cached_property
     def first(self) -> Int[np.ndarray, " rows"]:
         """The position, from 0, of the marking occasion."""
-        return _frozen(np.argmax(self.codes == 1, axis=1))
+        return frozen(np.argmax(self.codes == 1, axis=1))
 
     @cached_property
     def last(self) -> Int[np.ndarray, " rows"]:
         """The position, from 0, of the last occasion on which the animal was seen alive."""
-        return _frozen(self.n_occasions - 1 - np.argmax(self.codes[:, ::-1] == 1, axis=1))
+        return frozen(self.n_occasions - 1 - np.argmax(self.codes[:, ::-1] == 1, axis=1))
 
     @cached_property
     def recovered(self) -> Bool[np.ndarray, " rows"]:
         """Whether the animal was found dead."""
-        return _frozen((self.codes == 2).any(axis=1))
+        return frozen((self.codes == 2).any(axis=1))
 
     @cached_property
     def removed(self) -> Bool[np.ndarray, " rows"]:
         """Whether the animal was taken out of the study at its last capture."""
-        return _frozen(self.counts < 0)
+        return frozen(self.counts < 0)
+
+    def subset(self, rows: ArrayLike) -> Histories:
+        """The rows that a mask or a list of positions (from 0, repeats allowed) picks, with all occasions."""
+        index, n = np.asarray(rows), len(self.codes)
+        is_mask = index.dtype == bool and index.shape == (n,)
+        is_list = index.dtype.kind in "iu" and index.ndim == 1 and ((index >= -n) & (index < n)).all()
+        if index.size == 0 or (is_mask and not index.any()):
+            raise DataError("The subset holds no animals.")
+        if not (is_mask or is_list):
+            raise DataError(f"subset takes {n} values of True or False, or positions from 0 to {n - 1}.")
+        parts = self._arguments()
+        for name in ("codes", "counts", "initial_age", "ids", "sampled", "searched"):
+            if name not in ("sampled", "searched") or parts[name].ndim == 2:
+                parts[name] = parts[name][index]
+        for name in ("covariates", "attributes"):
+            parts[name] = {key: values[index] for key, values in parts[name].items()}
+        parts["notes"] = (*self.notes, f"This is a subset: {len(parts['codes']):,} rows taken from {n:,}.")
+        return Histories(**parts)
+
+    def _arguments(self) -> dict[str, Any]:
+        """The constructor's arguments that rebuild these data."""
+        names = ("codes", "counts", "intervals", "initial_age", "ids", "times", "notes")
+        return {name: getattr(self, name) for name in names} | {
+            "covariates": dict(self.covariates),
+            "levels": dict(self.levels),
+            "attributes": dict(self._attributes),
+            "occasions": dict(self._occasions),
+            "sampled": self.sampled if self.sampled.strides[0] else self.sampled[0],
+            "searched": self.searched if self.searched.strides[0] else self.searched[0],
+        }
+
+    def _replace(self, **changes: Any) -> Histories:
+        return Histories(**(self._arguments() | changes))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self._arguments()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Histories.__init__(self, **state)
+
+    def __setattr__(self, name: str, value: object = None) -> NoReturn:
+        raise AttributeError(f"Histories cannot be changed. Build new ones to alter '{name}'.")
+
+    __delattr__ = __setattr__
+
+    def __eq__(self, other: object) -> bool:
+        """Whether everything but the notes agrees. Labels are compared as text."""
+        if not isinstance(other, Histories):
+            return NotImplemented
+        arrays = ("codes", "counts", "intervals", "initial_age", "sampled", "searched")
+        return (
+            all(np.array_equal(getattr(self, name), getattr(other, name)) for name in arrays)
+            and _same_labels(self.ids, other.ids)
+            and _same_labels(self.times, other.times)
+            and self.levels == other.levels
+            and _same_columns(self.covariates, other.covariates)
+            and _same_columns(self._attributes, other._attributes)
+            and _same_columns(self._occasions, other._occasions)
+        )
+
+    def __hash__(self) -> int:
+        return hash((self.codes.shape, self.codes.tobytes(), self.counts.tobytes()))
+
+    def __repr__(self) -> str:
+        columns = listing([*self.covariates, *self._attributes, *self._occasions])
+        return f"<Histories: {self.n_animals:,} animals, {self.n_occasions} occasions{columns and '; '}{columns}>"
+
+
+def _same_labels(a: Shaped[np.ndarray, " n"], b: Shaped[np.ndarray, " n"]) -> bool:
+    if (a.dtype == object) == (b.dtype == object):
+        return np.array_equal(a, b)
+    return list(map(coerce.text_of, a.tolist())) == list(map(coerce.text_of, b.tolist()))
+
+
+def _same_column(a: Any, b: Any) -> bool:
+    if a.dtype.kind == "O" and b.dtype.kind == "O":
+        a, b = pd.Categorical(a), pd.Categorical(b)
+        return np.array_equal(a.codes, b.codes) and _same_labels(*(x.categories.to_numpy() for x in (a, b)))
+    return "O" not in (a.dtype.kind, b.dtype.kind) and np.array_equal(a, b, equal_nan=True)
+
+
+def _same_columns(a: Mapping[str, Any], b: Mapping[str, Any]) -> bool:
+    return a.keys() == b.keys() and all(_same_column(a[name], b[name]) for name in a)
