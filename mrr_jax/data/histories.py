@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import os
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from types import MappingProxyType
-from typing import Any, NoReturn
+from typing import Any, Literal, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,7 @@ from mrr_jax.data import coerce
 from mrr_jax.data.coerce import frozen
 from mrr_jax.data.limits import check_size
 from mrr_jax.data.rules import breaches
+from mrr_jax.display import Summary
 from mrr_jax.errors import DataError, listing
 
 
@@ -175,6 +177,24 @@ class Histories:
             parts[name] = {key: values[index] for key, values in parts[name].items()}
         parts["notes"] = (*self.notes, f"This is a subset: {len(parts['codes']):,} rows taken from {n:,}.")
         return Histories(**parts)
+
+    def summary(self) -> Summary:
+        """What the data hold, each decision that the reader made, and the m-array."""
+        from mrr_jax.data.summary import summarise
+
+        return summarise(self)
+
+    def m_array(self) -> pd.DataFrame:
+        """By occasion of release: the animals released, and when each was next seen alive or found dead."""
+        from mrr_jax.data.summary import m_array
+
+        return m_array(self)
+
+    def write(self, path: str | os.PathLike[str], *, layout: Literal["long", "wide"] | None = None) -> None:
+        """Write a CSV file, long by default, or MARK's format if the name ends in .inp. It reads back equal."""
+        from mrr_jax.data.write import write
+
+        write(self, path, layout)
 
     def _arguments(self) -> dict[str, Any]:
         """The constructor's arguments that rebuild these data."""

@@ -1,35 +1,160 @@
-"""Read capture data from a file or a table."""
+"""`read`: from a file or a table, in any layout, to `Histories`."""
 
 from __future__ import annotations
 
-from typing import Any
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Literal
 
-import numpy as np
-import pandas as pd
+from numpy.typing import ArrayLike
 
+from mrr_jax.data import description, joins
+from mrr_jax.data.draft import Draft, finish
 from mrr_jax.data.histories import Histories
+from mrr_jax.data.layouts import inp
+from mrr_jax.data.layouts.choice import read_table
+from mrr_jax.data.layouts.matrix import numbered
+from mrr_jax.data.log import Log, quoted
+from mrr_jax.data.options import Options, among, make_options
+from mrr_jax.data.sources.opening import load, name_of, second_table
+from mrr_jax.data.sources.table import Table
+from mrr_jax.data.sources.text import read_delimited
+from mrr_jax.errors import suggestion
+
+_Names = str | Sequence[str] | None
+_Source = str | os.PathLike[str] | Any
 
 
-def read(source: Any, *, id: str = "id", time: str | None = None, status: str = "status") -> Histories:
-    """Read a long table, or a table with a `ch` column."""
-    table = source if isinstance(source, pd.DataFrame) else pd.read_csv(source, dtype={"ch": str, id: str})
-    if "ch" in table:
-        codes = np.array([list(history) for history in table["ch"]]).astype(int)
-        return Histories(
-            codes, counts=table.get("freq"), attributes=table.drop(columns=["ch", "freq"], errors="ignore")
+def read(
+    source: _Source,
+    *,
+    layout: Literal["long", "wide", "live", "ldld"] | None = None,
+    id: str | None = None,
+    time: _Names = None,
+    status: str | None = None,
+    history: _Names = None,
+    count: str | None = None,
+    codes: Mapping[Any, str | int] | None = None,
+    states: str | None = None,
+    groups: Mapping[str, Sequence[Any]] | None = None,
+    covariates: _Names = None,
+    attributes: _Names = None,
+    factors: _Names = None,
+    ignore: _Names = None,
+    na_values: Any = None,
+    times: Iterable[Any] | None = None,
+    intervals: ArrayLike | None = None,
+    every: Literal["year", "month"] | None = None,
+    census: str | None = None,
+    date_format: str | None = None,
+    unsampled: Iterable[Any] | None = None,
+    unsearched: Iterable[Any] | None = None,
+    animals: _Source = None,
+    deaths: _Source = None,
+    occasions: _Source = None,
+    birth: str | None = None,
+    death: str | None = None,
+    initial_age: str | ArrayLike | None = None,
+    deaths_after_survey: bool = False,
+    repeats: Literal["mean", "first", "last"] = "mean",
+    after_removal: Literal["error", "ignore"] = "error",
+    on_invalid: Literal["error", "drop"] = "error",
+    sheet: str | None = None,
+    encoding: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+) -> Histories:
+    """Read capture data. An ordinary file needs no options, and an error shows any that it does need.
+
+    Args:
+        source: A path (CSV, TSV, Excel, .rds, .rda or MARK's .inp), or a pandas or polars frame.
+        layout: "long" or "wide" for a table; "live" or "ldld" for history strings.
+        id: The column that identifies animals.
+        time: The column of occasions, years or dates; or the columns of year, month and day.
+        status: The column that says alive, dead or removed.
+        history: The column of history strings; or the columns of codes, as a list or as "first:last".
+        count: The column with the number of animals per row.
+        codes: Meanings for your own codes: "unseen", "alive", "dead", "removed" or "unsampled".
+        states: A name for the state that the letters of multi-state histories give.
+        groups: For a .inp file, a label per column of counts, as in {"sex": ["Male", "Female"]}.
+        covariates: Columns to treat as changing over time.
+        attributes: Columns to treat as fixed for an animal; the names of a .inp file's covariates.
+        factors: Columns of numbers that are categories.
+        ignore: Columns to leave out.
+        na_values: More values that mean missing: a list, or a dict of lists by column.
+        times: The occasions in order, as numbers, names or dates.
+        intervals: The time between consecutive occasions.
+        every: Make an occasion of each calendar "year" or "month".
+        census: Make an occasion of each year, at this month and day, such as "08-01".
+        date_format: How dates are written, such as "%d/%m/%Y".
+        unsampled: Occasions without a live survey.
+        unsearched: Occasions that close an interval in which the dead were not looked for.
+        animals: A table with a row per animal: a path, a frame or the name of another sheet.
+        deaths: A table of dead recoveries, with an id and a date or occasion.
+        occasions: A table with a row per occasion.
+        birth: The column of birth years or dates, which give the ages.
+        death: The column of the years or dates when animals were found dead.
+        initial_age: The age at marking: a number, or a column.
+        deaths_after_survey: Deaths are labelled with the survey before them, not the one after.
+        repeats: Which measurement to keep when an animal is caught more than once in an occasion.
+        after_removal: "ignore" leaves out an animal's records after its removal.
+        on_invalid: "drop" leaves out animals with impossible records, and lists them in the summary.
+        sheet: The sheet of a workbook, or the object in an .rda file.
+        encoding: The text encoding, if it is not Unicode or Western European.
+        decimal: The decimal mark.
+
+    Raises:
+        DataError: With every problem found, its rows and animals, and what to do.
+    """
+    given = {name: value for name, value in locals().items() if name != "source" and value is not None}
+    return _read(source, name_of(source), given)
+
+
+def _read(source: Any, name: str, given: dict[str, Any]) -> Histories:
+    log = Log(name)
+    options = make_options(given)
+    loaded = load(source, name, options.sheet, options, log)
+    if isinstance(loaded, str) and (name.lower().endswith(".inp") or inp.looks_like_inp(loaded)):
+        records = inp.split_records(loaded, log)
+        saved, beside = description.in_comments(records, log)
+        table, options = inp.as_table(name, records, beside, description.merged(saved, given, log), log)
+    else:
+        table = read_delimited(name, loaded, options, log) if isinstance(loaded, str) else loaded
+        if options.groups:
+            log.stop("groups applies to MARK's .inp files only. In a table, a column holds the group.")
+        saved = description.in_column(table, log)
+        options = description.merged(saved, given, log)
+    kinds = ("animals", "deaths", "occasions")
+    extras = {kind: second_table(getattr(options, kind), kind, source, options, log) for kind in kinds}
+    _leave_out([table, *filter(None, extras.values())], options, log)
+    draft = read_table(table, joins.Extras(**extras), options, log)
+    if saved:
+        description.restore(saved, draft, given, log)
+    if extras["occasions"] is not None:
+        joins.add_occasion_columns(extras["occasions"], draft, options, log)
+    _note_age(draft, log)
+    return finish(draft, options, log)
+
+
+def _leave_out(tables: list[Table], options: Options, log: Log) -> None:
+    """Apply `ignore`, and check that each column that an option lists exists."""
+    names = [name for table in tables for name in table.columns]
+    known = [*names, *filter(None, numbered(names)), *filter(None, [options.states])]
+    by_column = options.na_values if isinstance(options.na_values, Mapping) else ()
+    for name in (*options.covariates, *options.attributes, *options.factors, *options.ignore, *by_column):
+        if not among(name, known):
+            log.stop(f"There is no column '{name}'. {suggestion(name, known)}")
+    for table in tables:
+        runs = [members for stem, members in numbered(table.columns).items() if among(stem, options.ignore)]
+        for name in list(table.columns):
+            if among(name, options.ignore) or any(name in members for members in runs):
+                del table.columns[name]
+    if options.ignore:
+        log.note(f"Left out as asked: {quoted(options.ignore)}.")
+
+
+def _note_age(draft: Draft, log: Log) -> None:
+    if draft.initial_age is None and among("age", [*draft.covariates, *draft.attributes, *draft.occasions]):
+        log.note(
+            "The column 'age' does not set the animals' ages, which count from 0 at marking. "
+            "If it should, add initial_age='age' (--initial-age age)."
         )
-    time = time or ("year" if "year" in table else "occasion")
-    animal, ids = pd.factorize(table[id])
-    times = np.arange(table[time].min(), table[time].max() + 1)
-    at = (animal, table[time].to_numpy() - times[0])
-    codes = np.zeros((len(ids), len(times)), int)
-    codes[at] = table[status].map({"alive": 1, "removed": 1, "dead": 2})
-    counts = np.ones(len(ids))
-    counts[animal[table[status] == "removed"]] = -1
-    covariates = {}
-    for name in table.columns.difference([id, time, status]):
-        covariates[name] = np.full(codes.shape, np.nan)
-        covariates[name][at] = table[name]
-    return Histories(
-        codes, covariates=covariates, counts=counts, ids=ids, times=times, sampled=(codes == 1).any(axis=0)
-    )

@@ -1,0 +1,133 @@
+"""The options of `read` in one checked form, and how a message shows them."""
+
+from __future__ import annotations
+
+import shlex
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from mrr_jax.data.coerce import text_of
+from mrr_jax.errors import DataError, suggestion
+
+_CHOICES = {
+    "layout": ("long", "wide", "live", "ldld"),
+    "every": ("year", "month"),
+    "repeats": ("mean", "first", "last"),
+    "after_removal": ("error", "ignore"),
+    "on_invalid": ("error", "drop"),
+    "decimal": (".", ","),
+}
+_LISTS = (
+    "time",
+    "history",
+    "covariates",
+    "attributes",
+    "factors",
+    "ignore",
+    "times",
+    "unsampled",
+    "unsearched",
+)
+_WORDS = ("id", "status", "count", "states", "birth", "death", "census", "date_format", "encoding", "sheet")
+
+
+@dataclass(frozen=True)
+class Options:
+    """See `read`. Names, labels and codes are held as text."""
+
+    layout: str | None = None
+    id: str | None = None
+    time: tuple[str, ...] = ()
+    status: str | None = None
+    history: tuple[str, ...] = ()
+    count: str | None = None
+    codes: Mapping[str, str] | None = None
+    states: str | None = None
+    groups: Mapping[str, tuple[str, ...]] | None = None
+    covariates: tuple[str, ...] = ()
+    attributes: tuple[str, ...] = ()
+    factors: tuple[str, ...] = ()
+    ignore: tuple[str, ...] = ()
+    na_values: tuple[str, ...] | Mapping[str, tuple[str, ...]] | None = None
+    times: tuple[str, ...] = ()
+    intervals: Any = None
+    every: str | None = None
+    census: str | None = None
+    date_format: str | None = None
+    unsampled: tuple[str, ...] = ()
+    unsearched: tuple[str, ...] = ()
+    animals: Any = None
+    deaths: Any = None
+    occasions: Any = None
+    birth: str | None = None
+    death: str | None = None
+    initial_age: Any = None
+    deaths_after_survey: bool = False
+    repeats: str = "mean"
+    after_removal: str = "error"
+    on_invalid: str = "error"
+    sheet: str | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+
+    def missing(self, column: str) -> tuple[tuple[str, ...], bool]:
+        """What the user calls missing in a column, and whether that vouches for its other values."""
+        if isinstance(self.na_values, Mapping):
+            named = [values for name, values in self.na_values.items() if among(column, [name])]
+            return (named[0], True) if named else ((), False)
+        return self.na_values or (), self.na_values == ()
+
+
+def among(name: str, names: Iterable[str]) -> bool:
+    """Whether an option lists a column, in any letter case."""
+    return name.casefold() in map(str.casefold, names)
+
+
+def _texts(values: Any) -> tuple[str, ...]:
+    many = isinstance(values, Iterable) and not isinstance(values, str)
+    return tuple("" if value is None else text_of(value).strip() for value in (values if many else [values]))
+
+
+def _checked(name: str, value: Any) -> Any:
+    if name in _CHOICES:
+        if str(value).lower() not in _CHOICES[name]:
+            raise DataError(f"{name} cannot be {value!r}. {suggestion(value, _CHOICES[name])}")
+        return str(value).lower()
+    if name in ("codes", "groups") and not (isinstance(value, Mapping) and value):
+        example = {3: "unseen"} if name == "codes" else {"sex": ["Male", "Female"]}
+        raise DataError(f"{name} must be a dict, such as {show(name, example)}.")
+    if name == "codes":
+        return dict(zip(_texts(value.keys()), _texts(value.values()), strict=True))
+    if name in ("groups", "na_values") and isinstance(value, Mapping):
+        return {text_of(key): _texts(labels) for key, labels in value.items()}
+    if name in (*_LISTS, "na_values"):
+        if isinstance(value, Mapping):
+            raise DataError(f"{name} must be a list, not a dict.")
+        return _texts(value)
+    return text_of(value) if name in _WORDS else value
+
+
+def make_options(given: Mapping[str, Any]) -> Options:
+    """Check the options that were given, and fill in the rest."""
+    options = Options(**{name: _checked(name, value) for name, value in given.items() if value is not None})
+    if options.census and options.every == "month":
+        raise DataError("census is a date in the year, so it cannot go with every='month'. Give one of them.")
+    if options.birth and options.initial_age is not None:
+        raise DataError("birth and initial_age both set the age at marking. Give one of them.")
+    if both := [name for name in options.covariates if among(name, options.attributes)]:
+        raise DataError(f"'{both[0]}' is listed in both covariates and attributes. Keep it in one.")
+    return options
+
+
+def _typed(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return ",".join(f"{key}={_typed(item)}" for key, item in value.items())
+    return ",".join(map(str, value)) if isinstance(value, list) else str(value)
+
+
+def show(name: str, value: Any) -> str:
+    """An option as it is written in Python and on the command line."""
+    flag = "--" + name.replace("_", "-")
+    typed = flag if value is True else f"{flag} {shlex.quote(_typed(value))}"
+    return f"{name}={value!r} ({typed})"

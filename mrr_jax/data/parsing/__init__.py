@@ -1,0 +1,1 @@
+"""What headers and cells mean: names, codes, numbers, dates and ids."""

@@ -1,0 +1,62 @@
+"""What a status or a symbol in a history means."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Int
+
+from mrr_jax.data.log import Log, quoted
+from mrr_jax.data.options import Options, show
+
+UNKNOWN, UNSEEN, ALIVE, DEAD, REMOVED, UNSAMPLED = range(-1, 5)
+_NAMES = {"unseen": UNSEEN, "alive": ALIVE, "dead": DEAD, "removed": REMOVED, "unsampled": UNSAMPLED}
+_SYMBOLS = {"0": UNSEEN, "1": ALIVE, "2": DEAD}
+_SYNONYMS = {
+    UNSEEN: "not seen,not encountered,not captured,missed",
+    ALIVE: "live,seen,seen alive,marked,new,capture,captured,caught,recapture,recaptured,recap,retrap,"
+    "resighted,resighting,released,ringed,banded,tagged",
+    DEAD: "died,death,found dead,recovered,recovery,recovered dead,dead recovery,carcass",
+    REMOVED: "removal,trap death,died in trap,dead in trap,loss on capture",
+    UNSAMPLED: "not sampled",
+}
+WORDS = _NAMES | {word: meaning for meaning, words in _SYNONYMS.items() for word in words.split(",")}
+BLANKS = ("", "na", "nan", "n/a", "-", "null")
+
+
+def plain(text: str) -> str:
+    """A code without letter case or a spreadsheet's '.0'."""
+    return re.sub(r"(?<=\d)[.,]0+$", "", re.sub(r"(?<=\w)[\s_-]+(?=\w)", " ", text.casefold()))
+
+
+def meanings(texts: Sequence[str], options: Options, log: Log, **defaults: int) -> Int[np.ndarray, " texts"]:
+    """The meaning of each text: by `codes`, then by `defaults`, then by the usual words and digits."""
+    given = {}
+    for code, word in (options.codes or {}).items():
+        given[code] = (WORDS | _SYMBOLS).get(plain(word), UNKNOWN)
+        if given[code] == UNKNOWN:
+            log.stop(f"codes maps '{code}' to '{word}'. The meanings are: {', '.join(_NAMES)}.")
+    usual = WORDS | _SYMBOLS | defaults
+    if options.states is None:  # States 'u' and 'U' may differ.
+        usual |= {plain(code): meaning for code, meaning in given.items()}
+    if "" in given:
+        usual |= {blank: given[""] for blank in BLANKS if blank not in map(plain, given)}
+    found = np.array([given.get(text, usual.get(plain(text), UNKNOWN)) for text in texts], np.int8)
+    if given:
+        words = {meaning: name for name, meaning in _NAMES.items()}
+        log.note(
+            "Codes: " + ", ".join(f"'{code}' is {words[meaning]}" for code, meaning in given.items()) + "."
+        )
+    return found
+
+
+def ask_about(unknown: Sequence[str], where: str, log: Log, *, states: bool) -> None:
+    """Ask what some codes mean."""
+    first = unknown[0][:40]
+    example = show("codes", {first: "unseen" if states or first.isdigit() else "alive"})
+    text = f"Unknown codes {quoted(unknown)} in {where}. Say what each means ({', '.join(_NAMES)}), as in {example}."
+    if states and any(code.isalnum() for code in unknown):
+        text += f" If these are multi-state histories, name the state with {show('states', 'site')}."
+    log.ask(text)

@@ -1,0 +1,130 @@
+"""What a set of histories holds, for people to check."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Int
+
+from mrr_jax.data.coerce import text_of
+from mrr_jax.data.histories import Histories
+from mrr_jax.display import Section, Summary
+from mrr_jax.errors import listing
+
+_WIDEST_ARRAY = 30
+
+
+def _animals(data: Histories, mask: Bool[np.ndarray, "rows occasions"]) -> Int[np.ndarray, " occasions"]:
+    """The number of animals in each column of a mask, with counts applied."""
+    return np.einsum("r,ro->o", np.abs(data.counts), mask)
+
+
+def _removals(data: Histories) -> Int[np.ndarray, " occasions"]:
+    return np.bincount(data.last, np.maximum(-data.counts, 0), data.n_occasions).astype(np.int64)
+
+
+def m_array(data: Histories) -> pd.DataFrame:
+    """Releases by occasion, split by their next encounter: 'seen T', 'dead T' or 'never'."""
+    n = data.n_occasions
+    row, occasion = np.nonzero(data.codes)
+    follows = row[1:] == row[:-1]
+    row, start, end = row[1:][follows], occasion[:-1][follows], occasion[1:][follows]
+    cell = (start * 2 + (data.codes[row, end] == 2)) * n + end
+    found = (
+        np.bincount(cell, np.abs(data.counts)[row], 2 * n * n).astype(np.int64).reshape(n, 2, n)[:-1, :, 1:]
+    )
+    kinds = ("seen", "dead") if data.recovered.any() else ("seen",)
+    table = pd.DataFrame(
+        found[:, : len(kinds)].reshape(n - 1, -1),
+        index=pd.Index(data.times[:-1], name="occasion"),
+        columns=[f"{kind} {time}" for kind in kinds for time in data.times[1:]],
+    )
+    released = (_animals(data, data.codes == 1) - _removals(data))[:-1]
+    table.insert(0, "released", released)
+    return table.assign(never=released - found.sum(axis=(1, 2)))
+
+
+def _describe(name: str, role: str, values: Any, weights: Any, levels: Any = None) -> dict[str, str]:
+    missing = pd.isna(values)
+    if levels is None and values.dtype.kind in "Ob":
+        levels = pd.Categorical(values).categories
+    known = values[~missing]
+    span = f"{known.min():.6g} to {known.max():.6g}" if levels is None and len(known) else "-"
+    return {
+        "column": name,
+        "role": role,
+        "type": "number" if levels is None else "factor",
+        "missing": f"{np.average(missing, weights=weights):.1%}",
+        "values": span if levels is None else listing([text_of(level)[:20] for level in levels], 6),
+    }
+
+
+def _columns(data: Histories) -> pd.DataFrame:
+    alive, counts = data.codes == 1, np.abs(data.counts)
+    per_encounter = np.repeat(counts, alive.sum(axis=1)) if data.covariates else None
+    rows = [
+        _describe(name, "time-varying covariate", values[alive], per_encounter, data.levels.get(name))
+        for name, values in data.covariates.items()
+    ]
+    rows += [_describe(name, "animal attribute", values, counts) for name, values in data.attributes.items()]
+    rows += [_describe(name, "occasion covariate", values, None) for name, values in data.occasions.items()]
+    return pd.DataFrame(rows)
+
+
+def _by_occasion(data: Histories) -> pd.DataFrame:
+    table = pd.DataFrame(
+        {
+            "occasion": list(map(str, data.times)),
+            "marked": np.bincount(data.first, np.abs(data.counts), data.n_occasions).astype(np.int64),
+            "seen alive": _animals(data, data.codes == 1),
+            "found dead": _animals(data, data.codes == 2),
+            "removed": _removals(data),
+        }
+    )
+    for name, mask in (("sampled", data.sampled), ("searched", data.searched)):
+        if not mask.all():
+            table[name] = np.select([mask.all(axis=0), mask.any(axis=0)], ["yes", "partly"], "no")
+    if (data.intervals != 1).any():
+        table["interval to next"] = [*(f"{step:.4g}" for step in data.intervals), "-"]
+    return table
+
+
+def _m_sections(data: Histories) -> list[Section]:
+    if data.n_occasions > _WIDEST_ARRAY:
+        return [
+            Section("m-array", ("Too wide to print: use data.m_array(), or mrr-jax describe --m-array.",))
+        ]
+    table, sections = m_array(data), []
+    for kind, heading in (("seen", "m-array: next seen alive at"), ("dead", "m-array: next found dead by")):
+        cells = table.filter(regex=f"^{kind} ").rename(columns=lambda name: name[5:])
+        if cells.shape[1]:
+            part = pd.concat([table[["released"]], cells, table[["never"]]], axis=1)
+            part.index = part.index.astype(str)
+            sections.append(Section(heading, table=part.reset_index(allow_duplicates=True)))
+    return sections
+
+
+def summarise(data: Histories) -> Summary:
+    """Totals, the columns, the reader's decisions, counts by occasion and the m-array."""
+    occasions = _by_occasion(data)
+    alive, dead, removed = (int(occasions[name].sum()) for name in ("seen alive", "found dead", "removed"))
+    lines = [
+        f"Animals: {data.n_animals:,}",
+        f"Occasions: {data.n_occasions:,} ({data.times[0]} to {data.times[-1]})",
+        f"Live encounters: {alive:,} ({alive - data.n_animals:,} recaptures)",
+        f"Dead recoveries: {dead:,}",
+        f"Removals: {removed:,}",
+    ]
+    if data.initial_age.any():
+        lines.append(f"Age at marking: {data.initial_age.min():.4g} to {data.initial_age.max():.4g}")
+    sections = [Section(lines=tuple(lines))]
+    if len(columns := _columns(data)):
+        key = ("A time-varying covariate's missing share is of the live encounters.",)
+        sections.append(Section("Columns", key if data.covariates else (), columns))
+    if data.notes:
+        sections.append(Section("How the data were read", data.notes))
+    return Summary(
+        "Capture histories", (*sections, Section("By occasion", table=occasions), *_m_sections(data))
+    )
