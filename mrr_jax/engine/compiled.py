@@ -1,0 +1,86 @@
+"""Compiled values and derivatives of the log-likelihood, kept for every program and shape seen."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Hashable
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from mrr_jax.engine import recursion
+from mrr_jax.engine.tensors import Chunk, Mesh, Program
+
+Vector = Float[Array, " coefficients"]
+
+
+def per_animal(program: Program, chunk: Chunk, mesh: Mesh, theta: Vector) -> Float[Array, " animals"]:
+    """Each animal's log-likelihood."""
+    return recursion.per_animal(program, theta, chunk, mesh)
+
+
+def gradient(program: Program, chunk: Chunk, mesh: Mesh, theta: Vector) -> Vector:
+    """The gradient, with the value in place of its first entry, which belongs to a constant."""
+    value, slope = jax.value_and_grad(partial(recursion.log_likelihood, program))(theta, chunk, mesh)
+    return slope.at[0].set(value)
+
+
+def curvature(program: Program, chunk: Chunk, mesh: Mesh, theta: Vector, direction: Vector) -> Vector:
+    """The Hessian times a direction."""
+    return jax.jvp(partial(gradient, program, chunk, mesh), (theta,), (direction,))[1]
+
+
+def skew(program: Program, chunk: Chunk, mesh: Mesh, theta: Vector, direction: Vector) -> Vector:
+    """The gradient of the second derivative along a direction."""
+    return jax.jvp(lambda x: curvature(program, chunk, mesh, x, direction), (theta,), (direction,))[1]
+
+
+def smoothed(program: Program, chunk: Chunk, mesh: Mesh, theta: Vector) -> tuple[Array, recursion.Probes]:
+    """The log-likelihood and, by step type, the chance that each hidden node is alive at each grid point."""
+    probes = {
+        step: jnp.zeros(steps.target.shape + recursion.grid_shape(step[0], mesh))
+        for step, steps in chunk.steps.items()
+        if step[0] > 0
+    }
+    return jax.value_and_grad(
+        lambda x: (chunk.counts * recursion.per_animal(program, theta, chunk, mesh, x)).sum()
+    )(probes)
+
+
+# XLA compiles without the interpreter's lock, so one function can compile while the next is traced.
+_compilers = ThreadPoolExecutor(3, "mrr_jax compiler")
+_tracing, _registering = threading.Lock(), threading.Lock()
+_executables: dict[Hashable, Future] = {}
+OPTIONS: dict[str, Any] = {}
+
+
+def _compile(function: Callable, program: Program, shapes: tuple) -> Callable:
+    with jax.enable_x64(True):
+        with _tracing:
+            lowered = jax.jit(partial(function, program)).lower(*shapes)
+        return lowered.compile(OPTIONS)
+
+
+def prepare(function: Callable, program: Program, chunk: Chunk, mesh: Mesh, size: int) -> Future:
+    """Start compiling one of the functions above for these shapes, unless that has been done."""
+    leaves, tree = jax.tree.flatten((chunk, mesh))
+    key = function, program, tree, size, chunk.counts.sharding, tuple(leaf.shape for leaf in leaves)
+    with _registering:
+        if key not in _executables:
+            shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=leaf.sharding) for leaf in leaves]
+            vectors = [jax.ShapeDtypeStruct((size,), jnp.float64)] * (
+                2 if function in (curvature, skew) else 1
+            )
+            _executables[key] = _compilers.submit(
+                _compile, function, program, (*tree.unflatten(shapes), *vectors)
+            )
+        return _executables[key]
+
+
+def count() -> int:
+    """How many programs this process has compiled."""
+    return len(_executables)

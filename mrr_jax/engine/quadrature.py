@@ -1,0 +1,40 @@
+"""Rules for integrating over an unmeasured value."""
+
+from __future__ import annotations
+
+import numpy as np
+from jaxtyping import Float
+
+from mrr_jax.engine.tensors import LOG_ZERO, Points
+
+RULES = ("uniform", "paper", "legendre")
+
+
+def points(rule: str, m: int, lower: float, upper: float, length: int) -> Points:
+    """The rule's `m` points between two bounds, padded to `length` with points of no weight."""
+    spacing = (upper - lower) / m
+    edges = lower + spacing * np.arange(length + 1)
+    if rule == "legendre":
+        from scipy.special import roots_legendre
+
+        unit, weights = roots_legendre(m)
+        nodes, weights = lower + (unit + 1) * (upper - lower) / 2, weights * (upper - lower) / 2
+    else:
+        nodes, weights = edges[:m] + spacing / 2, np.full(m, 1.0 if rule == "paper" else spacing)
+    log_weights = np.concatenate([np.log(weights), np.full(length - m, LOG_ZERO)])
+    return Points(
+        np.pad(nodes, (0, length - m), mode="edge"), log_weights, edges if rule == "paper" else None
+    )  # type: ignore[arg-type]
+
+
+def states(count: int) -> Points:
+    """The points of a discrete axis."""
+    return Points(np.arange(count, dtype=float), np.zeros(count), None)  # type: ignore[arg-type]
+
+
+def normal_points(count: int) -> tuple[Float[np.ndarray, " points"], Float[np.ndarray, " points"]]:
+    """Gauss-Hermite nodes and log weights for a standard normal."""
+    from scipy.special import roots_hermitenorm
+
+    nodes, weights = roots_hermitenorm(count)
+    return nodes, np.log(np.maximum(weights, np.finfo(float).tiny) / weights.sum())

@@ -1,0 +1,136 @@
+"""The fixed-shape tensors that the engine reads, and the static description of how to read them.
+
+An animal at an occasion is a *node*. Each time-varying covariate is an *axis*, and a node's *kind* has bit
+`a` set when axis `a` is unmeasured there. A node of kind `KNOWN` makes past and future independent, so the
+step that leaves it is a term of the log-likelihood on its own. Every other node holds a vector over the grid
+points of its hidden axes: the probability of all that follows, up to the next known node. Without any axis,
+kind 1 is a node after the last sighting, and its vector is one number.
+
+Arrays over grid points always have one dimension per axis, of length 1 where they do not vary.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from jaxtyping import Array, Float, Int
+
+KNOWN = 0
+END = -1  # as a target: the history stops here
+MARKING = -2  # as a source: the step draws the covariates' first values
+
+# Stands for log 0. Unlike -inf it keeps derivatives finite, and any total that it enters is reported as -inf.
+LOG_ZERO = -1e30
+
+StepType = tuple[int, int]  # the kinds of the source and the target
+TableKey = tuple[str, int]  # a parameter or a law, and those of its axes that are hidden
+
+
+class Table(NamedTuple):
+    """The distinct design rows of a parameter, sparse: each row has `width` entries per linear predictor.
+
+    Row 0 is for padding and for outcomes that are certain; as a probability it is fixed at 1.
+    """
+
+    coefficient: Int[Array, "rows outputs width"]
+    value: Float[Array, "rows outputs width"]
+    fixed: Float[Array, " rows"] | None  # a probability, or NaN where it is estimated
+    interval: Float[Array, " rows"] | None
+
+
+class Steps(NamedTuple):
+    """Steps of one type. Lanes are flat or, between two hidden nodes, `occasions blocks lanes`.
+
+    Outcomes are positions in a probability's table: twice the row, plus 1 for the complement.
+    """
+
+    outcomes: Int[Array, "*lanes 4"]  # recapture here; survival; death; recovery
+    laws: Int[Array, "*blocks axes"]  # the row of each axis's law
+    values: Float[Array, "*blocks 2 axes"]  # what was measured at the source and at the target
+    target: Int[Array, "*lanes"]  # the target's place among its kind; in the scan, -1 - lane if also scanned
+    animal: Int[Array, "*lanes"] | None  # whose term this is, counted from 1; 0 for padding
+    kernel: Int[Array, "occasions blocks"] | None  # which of `laws`, if blocks share their kernels
+
+
+class Chunk(NamedTuple):
+    """Whole animals, in a number that keeps the work in cache. Nothing here depends on the grid."""
+
+    tables: dict[TableKey, Table]
+    steps: dict[StepType, Steps]
+    counts: Float[Array, " animals"]
+    constants: Float[Array, " animals"]  # Jacobians of transformed covariates
+
+
+class Points(NamedTuple):
+    """The quadrature rule on one axis. Padding has the log weight `LOG_ZERO`."""
+
+    nodes: Float[Array, " m"]
+    log_weights: Float[Array, " m"]
+    edges: Float[Array, " m+1"] | None  # for the rule that takes bin probabilities from the normal CDF
+
+
+class Mixing(NamedTuple):
+    """Quadrature points for an animal's own random effects and latent class."""
+
+    multipliers: Float[Array, "points coefficients"]
+    is_log_sd: Float[Array, " coefficients"]
+    log_weights: Float[Array, " points"]
+    latent_class: Int[Array, " points"]
+    class_logits: Int[Array, " classes"]  # positions among the coefficients
+
+
+class Mesh(NamedTuple):
+    """All that depends on the quadrature. `bases` multiply each table's entries at each grid point."""
+
+    axes: tuple[Points, ...]
+    bases: dict[TableKey, Float[Array, "#rows outputs width *grid"]]
+    mixing: Mixing | None
+
+
+@dataclass(frozen=True)
+class Rate:
+    """A probability: its table's name, the axes that it depends on, and its link's (log p, log (1 - p))."""
+
+    name: str
+    axes: int
+    link: Callable
+
+
+@dataclass(frozen=True)
+class Law:
+    """How an axis gets its next, or its first, value.
+
+    `moments(xp, predictors, interval)` gives the offset, slope and log sd of a normal law with mean
+    `offset + slope * previous value`. Without it, the predictors are the logits of discrete states.
+    If `correlated`, a last predictor is the inverse tanh of the correlation with the normal axis before.
+    """
+
+    name: str
+    axes: int
+    moments: Callable | None
+    correlated: bool = False
+
+
+@dataclass(frozen=True)
+class Program:
+    """Everything static. Models with equal programs and shapes share compiled code."""
+
+    recapture: Rate
+    survival: Rate
+    recovery: Rate
+    transitions: tuple[Law, ...]
+    initials: tuple[Law | None, ...]  # None where the first value is conditioned on
+    in_logs: bool = False
+    dtype: str = "float64"
+
+
+def hidden_axes(kind: int, axes: int) -> int:
+    """Those of `axes` that are hidden at a node of this kind."""
+    return max(kind, 0) & axes
+
+
+def is_scanned(step: StepType) -> bool:
+    """Whether the step joins two hidden nodes, and so must wait for the one after it."""
+    return min(step) > KNOWN

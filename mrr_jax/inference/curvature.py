@@ -1,0 +1,68 @@
+"""What the Hessian says at the end of a search: is this a maximum, and which directions are flat, and why?"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from mrr_jax.inference.edges import Edges
+from mrr_jax.inference.estimate import Directions, Uncertainty
+from mrr_jax.model.parameters import Theta
+
+Square = Float[np.ndarray, "free free"]
+
+# A direction is flat if its standard error would exceed 30 logits. Unless the design already singles it out, it
+# must also have under this share of the information that its number of animals suggests.
+_FLAT_PER_LOGIT = 1e-3
+_FLAT_SHARE = 1e-4
+
+
+class Verdict(NamedTuple):
+    """`newton` and `ascent` are in the search's coordinates. `ascent` is set at a saddle."""
+
+    uncertainty: Uncertainty
+    newton: Float[np.ndarray, " free"]
+    gain: float  # the rise in log-likelihood that the Newton step promises
+    inverse: Square
+    ascent: Float[np.ndarray, " free"] | None
+
+
+def _flat_part(candidates: Directions, information: Square, bound: float) -> Directions:
+    strength, axes = np.linalg.eigh(candidates.T @ information @ candidates)
+    return np.linalg.qr(candidates @ axes[:, np.abs(strength) < bound])[0]
+
+
+def _complement(directions: Directions) -> Directions:
+    return np.linalg.qr(directions, mode="complete")[0][:, directions.shape[1] :]
+
+
+def examine(
+    edges: Edges, scale: Directions, theta: Theta, gradient: np.ndarray, information: Square
+) -> Verdict:
+    """Sort the directions. `gradient` and `information`, the negative Hessian, are along the columns of `scale`."""
+    square = scale[edges.free]
+    lengths = np.linalg.norm(square, axis=1)[:, None]
+
+    def in_coordinates(directions: Directions) -> Directions:
+        return np.linalg.solve(square / lengths, directions[edges.free] / lengths)
+
+    no_data = _flat_part(np.linalg.qr(in_coordinates(edges.without_data()))[0], information, 1e-9)
+    near_edge = np.array([edge.direction for edge in edges.find(theta)]).reshape(-1, len(theta)).T
+    boundary = _flat_part(in_coordinates(near_edge), information, _FLAT_PER_LOGIT)
+    rest = _complement(np.hstack([no_data, boundary]))
+    strength, axes = np.linalg.eigh(rest.T @ information @ rest)
+    axes = rest @ axes
+    flat = np.abs(strength) < _FLAT_SHARE
+    for k in np.flatnonzero(flat):
+        flat[k] = abs(strength[k]) < max(_FLAT_PER_LOGIT * edges.reach(scale @ axes[:, k]) ** 2, 1e-6)
+    inverse = (axes[:, ~flat] / np.abs(strength[~flat])) @ axes[:, ~flat].T
+    rising = np.flatnonzero(~flat & (strength < 0))
+    covariance = scale @ inverse @ scale.T * (np.nan if len(rising) else 1)
+    uncertainty = Uncertainty(covariance, scale, scale @ boundary, scale @ axes[:, flat], scale @ no_data)
+    restart = inverse + np.eye(len(gradient)) - axes[:, ~flat] @ axes[:, ~flat].T
+    newton = inverse @ gradient
+    return Verdict(
+        uncertainty, newton, gradient @ newton / 2, restart, axes[:, rising[0]] if len(rising) else None
+    )

@@ -1,0 +1,69 @@
+"""The outcome of a fit, and the standard error of any function of it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float, Shaped
+
+from mrr_jax.model.grid import Quadrature
+from mrr_jax.model.parameters import Theta
+
+Directions = Float[np.ndarray, "coefficients directions"]
+
+BOUNDARY, CONFOUNDED, NO_DATA, FIXED, UNKNOWN = "boundary", "confounded", "no data", "fixed", "not converged"
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """A covariance for the directions that the data determine, and the flat directions by cause.
+
+    `scale` has a column per estimated coefficient, about one standard error long; each flat direction is a
+    combination of them with unit length. A function of the coefficients has a standard error only if it
+    is constant along every flat direction.
+    """
+
+    covariance: Float[np.ndarray, "coefficients coefficients"]
+    scale: Directions
+    boundary: Directions
+    confounded: Directions
+    no_data: Directions
+
+    @property
+    def n_params(self) -> int:
+        """The estimable directions, boundaries included."""
+        return self.scale.shape[1] - self.confounded.shape[1] - self.no_data.shape[1]
+
+    def judge(
+        self, gradients: Float[np.ndarray, "functions coefficients"]
+    ) -> tuple[Float[np.ndarray, " functions"], Shaped[np.ndarray, " functions"]]:
+        """Each function's delta-method standard error, or NaN and the reason why it has none."""
+        variances = ((gradients @ self.covariance) * gradients).sum(axis=1)
+        lengths = np.linalg.norm(gradients @ self.scale, axis=1)
+        reasons = np.where(np.isnan(variances), UNKNOWN, "").astype(object)
+        reasons[(lengths == 0) & ~(variances > 0)] = FIXED
+        for reason, flat in (
+            (BOUNDARY, self.boundary),
+            (CONFOUNDED, self.confounded),
+            (NO_DATA, self.no_data),
+        ):
+            reasons[np.linalg.norm(gradients @ flat, axis=1) > 3e-4 * lengths] = reason
+        return np.where(reasons == "", np.sqrt(np.abs(variances)), np.nan), reasons
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A maximum, or the best point found. `problem` is empty if the search converged.
+
+    `grid_error` is the measured error of the log-likelihood; NaN if it was not measured.
+    """
+
+    theta: Theta
+    loglik: float
+    problem: str
+    iterations: int
+    quadrature: Quadrature
+    grid_was_given: bool
+    grid_error: float
+    uncertainty: Uncertainty | None

@@ -1,0 +1,256 @@
+"""Maximum likelihood: climb, test the boundaries, verify the grid, and let the Hessian judge convergence."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mrr_jax.data.histories import Histories
+from mrr_jax.errors import ModelError, listing
+from mrr_jax.inference import bfgs
+from mrr_jax.inference.curvature import examine
+from mrr_jax.inference.edges import Edges
+from mrr_jax.inference.estimate import Directions, Estimate, Uncertainty
+from mrr_jax.inference.objective import Objective
+from mrr_jax.inference.starting import coordinates, starting_values
+from mrr_jax.inference.surface import surface
+from mrr_jax.inference.verification import GivenGrid, Verifier, error_of_given_grid
+from mrr_jax.model.grid import Quadrature
+from mrr_jax.model.parameters import Theta
+from mrr_jax.model.structure import Structure
+from mrr_jax.progress import Tick, silent
+
+MOST_ITERATIONS = 2000
+_MOST_ROUNDS = 25
+_MOST_GAIN = 1e-6  # in log-likelihood, from a last Newton step
+_MIXTURE_STARTS = 6
+
+
+class Search:
+    """A climb from `theta` along the columns of `scale`, which must span the `edges`' free coefficients.
+
+    Without a `verifier` the quadrature stays as it is.
+    """
+
+    def __init__(
+        self,
+        objective: Objective,
+        theta: Theta,
+        scale: Directions,
+        edges: Edges,
+        verifier: Verifier | None,
+        most_iterations: int = MOST_ITERATIONS,
+        tick: Tick = silent,
+    ) -> None:
+        self.surface, self.theta, self.scale, self.edges, self.verifier = (
+            surface(objective),
+            theta,
+            scale,
+            edges,
+            verifier,
+        )
+        self.most_iterations, self.tick = most_iterations, tick
+        self.inverse: np.ndarray | None = None  # BFGS's inverse Hessian, along `scale`
+        self.loglik, self.iterations, self.grid_error = -np.inf, 0, np.nan
+        # In standard errors. More animals make a standard error shorter, but a flat ridge no easier to recognise.
+        self.tolerance = 1e-5 * min(1, np.sqrt(2000 / objective.data.n_animals))
+
+    def _descend(self, tolerance: float) -> str:
+        origin, scale, verifier = self.theta, self.scale, self.verifier
+
+        def loss(position: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = self.surface.value_and_grad(origin + scale @ position)
+            return (-value, -gradient @ scale) if np.isfinite(value) else (np.inf, position)
+
+        def carry_on(position: np.ndarray, value: float) -> bool:
+            self.iterations += 1
+            self.tick(f"step {self.iterations}, log-likelihood {-value:.3f}")
+            is_due = verifier is not None and self.iterations % 3 == 0
+            return not is_due or verifier.resolves(
+                origin + scale @ position, self.surface.objective.quadrature
+            )  # type: ignore[union-attr]
+
+        end = bfgs.minimise(
+            loss,
+            np.zeros(scale.shape[1]),
+            tolerance=tolerance,
+            most_iterations=max(0, self.most_iterations - self.iterations),
+            inverse_hessian=self.inverse,
+            longest=lambda position, direction: self.edges.longest(
+                origin + scale @ position, scale @ direction
+            ),
+            carry_on=carry_on,
+        )
+        self.theta, self.loglik, self.inverse = origin + scale @ end.position, -end.value, end.inverse_hessian
+        return (
+            "flat"
+            if end.status == "stuck" and np.abs(end.gradient).max() < 1e-3 and end.value < np.inf
+            else end.status
+        )
+
+    def _move_to(self, quadrature: Quadrature) -> bool:
+        moved = quadrature != self.surface.objective.quadrature
+        if moved:
+            self.surface = surface(self.surface.objective.on(quadrature))
+        return moved
+
+    def best_of(self, starts: list[Theta]) -> None:
+        """Climb most of the way from each start, and stay at the highest."""
+        ends = []
+        for self.theta in starts:
+            self.inverse, self.iterations = None, 0
+            self._descend(1e-2)
+            ends.append((self.loglik, self.theta, self.inverse))
+        self.loglik, self.theta, self.inverse = max(ends, key=lambda end: end[0])
+
+    def climb(self) -> str:
+        """Reach a point with no slope, no false boundary and a verified grid. Returns the problem, if any."""
+        for _ in range(_MOST_ROUNDS):
+            status, objective = self._descend(self.tolerance), self.surface.objective
+            if status == "interrupted":
+                assert self.verifier is not None
+                better = self.verifier.following(self.theta, objective.quadrature)
+                if not (self.verifier.resolves(self.theta, better) and self._move_to(better)):
+                    return "a process's standard deviation fell below what the largest grid can resolve"
+                continue
+            if status == "exhausted":
+                return f"it stopped after {self.iterations} iterations"
+            before = self.theta
+            self.theta, came_back = self.edges.settle(
+                lambda x: self.surface.value_and_grad(x)[0], before, self.loglik
+            )
+            if self.theta is not before:
+                self.inverse = None if came_back else self.inverse
+                continue
+            self.theta = self.surface.completed(self.theta)
+            if self.verifier is not None:
+                self.tick("checking the grid")
+                value = objective.value_and_grad(self.theta)[0]
+                self.grid_error, better = self.verifier.check(objective, self.theta, value)
+                if self._move_to(better):
+                    continue
+            return (
+                "" if status == "flat" else "no step improved the likelihood, although it still has a slope"
+            )
+        return "the boundaries or the grid did not settle"
+
+    def finish(self) -> tuple[str, Uncertainty]:
+        """Climb until the Hessian confirms a maximum."""
+        for attempts_left in reversed(range(5)):
+            problem = self.climb()
+            information = -self.surface.hessian(self.theta, self.scale, self.tick)
+            self.loglik, gradient = self.surface.value_and_grad(self.theta)
+            if not np.isfinite(information).all():
+                nothing, unknown = self.scale[:, :0], np.full((len(self.theta),) * 2, np.nan)
+                return problem or "the Hessian is not finite", Uncertainty(
+                    unknown, self.scale, nothing, nothing, nothing
+                )
+            verdict = examine(self.edges, self.scale, self.theta, gradient @ self.scale, information)
+            if verdict.ascent is None and verdict.gain < _MOST_GAIN:
+                break
+            if (problem and self.iterations >= self.most_iterations) or not attempts_left:
+                saddle = verdict.ascent is not None
+                problem = problem or ("it ended at a saddle" if saddle else "the likelihood is still rising")
+                break
+            self.inverse = verdict.inverse
+            if verdict.ascent is not None:
+                away = self.scale @ verdict.ascent
+                away *= min(1, self.edges.longest(self.theta, away))
+                trials = [self.theta + size * away for size in (1, -1, 0.2, -0.2)]
+                self.theta = max(
+                    trials, key=lambda x: np.nan_to_num(self.surface.value_and_grad(x)[0], nan=-np.inf)
+                )
+        return problem, self.surface.extended(self.theta, verdict.uncertainty)
+
+    def result(self, problem: str, uncertainty: Uncertainty | None, grid_was_given: bool) -> Estimate:
+        """Where the search stands."""
+        quadrature = self.surface.objective.quadrature
+        return Estimate(
+            self.theta,
+            self.loglik,
+            problem,
+            self.iterations,
+            quadrature,
+            grid_was_given,
+            self.grid_error,
+            uncertainty,
+        )
+
+
+def check_possible(objective: Objective, theta: Theta) -> None:
+    """Raise if any history has no chance at all, which only fixed values can bring about."""
+    if not np.isfinite(objective.value_and_grad(theta)[0]):
+        animals = objective.data.ids[~np.isfinite(objective.per_animal(theta))]
+        raise ModelError(
+            f"Under this model the histories of animals {listing(animals)} are impossible. Check fixed=: an animal "
+            "cannot be seen or recovered where that probability is fixed at 0, nor missed where it is fixed at 1."
+        )
+
+
+def _mixture_starts(structure: Structure, theta: Theta, edges: Edges) -> list[Theta]:
+    """Identical classes are a saddle, and a mixture has several peaks, so spread the classes in several ways."""
+    random, starts = np.random.default_rng(0), []
+    for k in range(_MIXTURE_STARTS * (structure.spec.mixtures - 1)):
+        start = theta.copy()
+        for block in structure.blocks:
+            varies = ((block.design.classes() >= 0) | (block in structure.shares)) & edges.free[block.slots]
+            unit = np.abs(block.matrix).max(axis=0, initial=1e-12)
+            size = (
+                1.0
+                if block.part.link != "identity"
+                else 0.5 * structure.continuous[0].context.sd
+                if not block.part.times
+                else 0.1
+            )
+            start[block.slots] += varies * random.normal(size=len(varies)) * (0.7 + k % 3 / 2) * size / unit
+        starts.append(start)
+    return starts
+
+
+def maximise(
+    structure: Structure,
+    grid: GivenGrid = None,
+    start: Theta | None = None,
+    most_iterations: int = MOST_ITERATIONS,
+    tick: Tick = silent,
+) -> Estimate:
+    """Fit a model to the data that it is bound to."""
+    structure.check_estimable()
+    automatic = starting_values(structure)
+    theta = automatic if start is None else np.where(structure.free, start, structure.fixed)
+    grid_was_given = grid is not None and bool(structure.continuous)
+    verifier = Verifier(structure, theta, keep_grids=grid_was_given)
+    objective = Objective(structure, verifier.first(theta, grid))
+    surface(objective).prepare(hessian=True)
+    verifier.prepare(objective)
+    tick("compiling")
+    edges = Edges(structure, structure.free & (np.arange(structure.size) < structure.public.stop))
+    search = Search(
+        objective, theta, coordinates(structure, automatic), edges, verifier, most_iterations, tick
+    )
+    check_possible(objective, theta)
+    if structure.shares and start is None:
+        search.best_of(_mixture_starts(structure, theta, edges))
+    problem, uncertainty = search.finish()
+    if grid_was_given:
+        objective = search.surface.objective
+        search.grid_error = error_of_given_grid(
+            objective, search.theta, objective.value_and_grad(search.theta)[0]
+        )
+    return search.result(problem, uncertainty, grid_was_given)
+
+
+def refit(structure: Structure, estimate: Estimate, data: Histories) -> Estimate:
+    """Fit other data, such as a bootstrap replicate, from an estimate and on its grid. No Hessian is taken."""
+    known = estimate.uncertainty
+    assert known is not None
+    edges = Edges(structure, structure.free & (np.arange(structure.size) < structure.public.stop))
+    verifier = Verifier(structure, estimate.theta, keep_grids=estimate.grid_was_given)
+    objective = Objective(structure, estimate.quadrature, data)
+    check_possible(objective, estimate.theta)
+    search = Search(objective, estimate.theta, known.scale, edges, verifier)
+    if np.isfinite(known.covariance).all():
+        undo = np.linalg.inv(known.scale[edges.free])
+        flat = undo @ np.hstack([known.boundary, known.confounded, known.no_data])[edges.free]
+        inverse = undo @ known.covariance[np.ix_(edges.free, edges.free)] @ undo.T + flat @ flat.T
+        search.inverse = (inverse + inverse.T) / 2
+    return search.result(search.climb(), None, estimate.grid_was_given)

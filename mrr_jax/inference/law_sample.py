@@ -1,0 +1,81 @@
+"""A normal law at some reference cells, as a quick function of the coefficients."""
+
+from __future__ import annotations
+
+import numpy as np
+from jaxtyping import Float
+
+from mrr_jax.model.distinct import distinct
+from mrr_jax.model.parameters import Axis, Distribution, Theta
+from mrr_jax.model.reference import Cells
+from mrr_jax.model.structure import Structure
+
+Rows = Float[np.ndarray, " rows"]
+
+
+class LawSample:
+    """The distinct rows among `cells`, with any `tags` kept apart too. `shift` is added to the previous value."""
+
+    def __init__(
+        self,
+        structure: Structure,
+        axis: Axis,
+        law: Distribution,
+        cells: Cells,
+        tags: tuple[np.ndarray, ...] = (),
+        shift: float = 0,
+    ) -> None:
+        filled, process = structure.reference.filled, axis.process
+        frame, intervals = law.frame(filled, cells.animal, cells.t), None
+        previous = np.zeros(len(cells.t))
+        if law is axis.transition:
+            previous = process.to_model_scale(filled.covariates[axis.name][cells.animal, cells.t]) + shift
+            frame[axis.name], intervals = process.to_data_scale(previous), law.intervals(filled, cells.t)
+        columns = [*frame.values(), *tags, *([] if intervals is None else [intervals])]
+        self.examples, self.group = distinct(columns, len(previous))
+        self.law, self.weights = law, np.bincount(self.group, cells.weight)
+        self.previous, self.intervals = (
+            previous[self.examples],
+            None if intervals is None else intervals[self.examples],
+        )
+        frame = {name: values[self.examples] for name, values in frame.items()}
+        # A normal law has one block per predictor.
+        self._blocks = {k: x[0] for k, x in enumerate(law.predictors) if not isinstance(x, int)}
+        self._matrices = {
+            k: block.design.matrix(frame, len(self.examples)) for k, block in self._blocks.items()
+        }
+        self.slots = np.concatenate(
+            [np.arange(structure.size)[block.slots] for block in self._blocks.values()]
+        )
+
+    def linear(self, theta: Theta) -> list[Rows]:
+        """The predictors, without random effects."""
+        return [
+            self._matrices[k] @ theta[self._blocks[k].slots]
+            if k in self._blocks
+            else np.full(len(self.examples), x, float)
+            for k, x in enumerate(self.law.predictors)
+        ]
+
+    def moments(self, theta: Theta) -> tuple[Rows, Rows]:
+        """The mean and log sd."""
+        return self.law.normal(self.linear(theta), self.previous, self.intervals)
+
+    def jacobians(
+        self, theta: Theta
+    ) -> tuple[Float[np.ndarray, "rows slots"], Float[np.ndarray, "rows slots"]]:
+        """The derivatives of the mean and of the log sd by the coefficients in `slots`."""
+        linear, parts = self.linear(theta), []
+        for k, matrix in self._matrices.items():
+            step = 1e-6 * (1 + np.abs(linear[k]))
+            above, below = (
+                np.array(
+                    self.law.normal(
+                        [*linear[:k], linear[k] + h, *linear[k + 1 :]], self.previous, self.intervals
+                    )
+                )
+                for h in (step, -step)
+            )
+            parts.append(((above - below) / (2 * step))[:, :, None] * matrix)
+        by_mean, by_log_sd = np.concatenate(parts, axis=2)
+        return by_mean, by_log_sd

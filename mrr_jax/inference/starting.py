@@ -1,0 +1,170 @@
+"""Starting values, and coordinates in which every direction has about unit curvature.
+
+The coordinates come from the designs, so a covariate's units and centring make no difference to the search.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from jaxtyping import Float
+
+from mrr_jax.inference.law_sample import LawSample
+from mrr_jax.model.blocks import Block
+from mrr_jax.model.parameters import Axis, Distribution, Theta
+from mrr_jax.model.reference import last_alive
+from mrr_jax.model.structure import Structure
+
+Matrix = Float[np.ndarray, "columns directions"]
+
+
+def whiten(weighted: Float[np.ndarray, "rows columns"]) -> tuple[Matrix, Matrix]:
+    """Directions that `weighted` maps to orthonormal columns, and directions that it maps to zero."""
+    if weighted.shape[1] == 0:
+        return np.zeros((0, 0)), np.zeros((0, 0))
+    lengths = np.linalg.norm(weighted, axis=0)
+    lengths[lengths == 0] = 1
+    square = (
+        np.linalg.qr(weighted / lengths, mode="r")
+        if len(weighted) > weighted.shape[1]
+        else weighted / lengths
+    )
+    _, singular, axes = np.linalg.svd(square)
+    rank, axes = int((singular > 1e-10).sum()), axes.T / lengths[:, None]
+    return axes[:, :rank] / singular[:rank], axes[:, rank:]
+
+
+def _crude_rates(structure: Structure) -> dict[str, float]:
+    data = structure.data
+    counts, alive = np.abs(data.counts), last_alive(data.codes, data.last)
+    survived = counts @ (alive - data.first) + 1
+    vanished = counts @ (~data.removed & (alive < data.n_occasions - 1)) + 1
+    rates = {
+        "survival": (survived + 0.15 * vanished) / (survived + vanished),
+        "recapture": 0.9 * (counts @ ((data.codes == 1).sum(axis=1) - 1) + 0.5) / survived,
+        "recovery": (counts @ data.recovered + 0.5) / vanished,
+    }
+    rates = {name: float(np.clip(value, 0.02, 0.9)) for name, value in rates.items()}
+    return rates | {"survival": rates["survival"] ** (1 / data.intervals.mean())}
+
+
+def _level(block: Block, free: np.ndarray, theta: Theta, target: float) -> None:
+    """Bring the block's predictor as near to one value as its free coefficients can."""
+    root = np.sqrt(block.weights + 1e-6)
+    weighted = block.matrix[:, free] * root[:, None]
+    directions, _ = whiten(weighted)
+    theta[block.slots][free] += directions @ (
+        (weighted @ directions).T @ (root * (target - block.matrix @ theta[block.slots]))
+    )
+
+
+def _weighted_jacobian(sample: LawSample, theta: Theta) -> Float[np.ndarray, "2*rows slots"]:
+    """A matrix whose cross-product is the law's Fisher information."""
+    by_mean, by_log_sd = sample.jacobians(theta)
+    root = np.sqrt(sample.weights)[:, None]
+    return np.vstack(
+        [by_mean * np.exp(-sample.moments(theta)[1])[:, None] * root, by_log_sd * np.sqrt(2) * root]
+    )
+
+
+def _regress(structure: Structure, axis: Axis, law: Distribution, theta: Theta) -> None:
+    """Fit the law to the values that were measured at both ends of a step, by Fisher scoring."""
+    values, cells = structure.reference.variables.covariates[axis.name], structure.reference.cells(law.timing)
+    if law.form.ahead:
+        cells = cells.where(cells.t < values.shape[1] - 1)
+    after = values[cells.animal, cells.t + (law is axis.transition)]
+    known = ~np.isnan(after + values[cells.animal, cells.t])
+    if known.sum() < 10:
+        return
+    cells, after = cells.where(known), axis.process.to_model_scale(after[known])
+    sample = LawSample(structure, axis, law, cells)
+    weights, free = sample.weights, structure.free[sample.slots]
+    mean = np.bincount(sample.group, cells.weight * after) / weights
+    spread = np.bincount(sample.group, cells.weight * (after - mean[sample.group]) ** 2) / weights
+    origin, slots = theta[sample.slots[free]], sample.slots[free]
+    # A little pull towards the rough values keeps a class with one or two steps from fitting them exactly.
+    directions, _ = whiten(_weighted_jacobian(sample, theta)[:, free])
+    pull = min(0.5, 0.05 * len(slots) / weights.sum() + 1e-5)
+
+    def loss(position: np.ndarray) -> tuple[float, np.ndarray]:
+        theta[slots] = origin + directions @ position
+        centre, log_sd = sample.moments(theta)
+        with np.errstate(all="ignore"):
+            precision = np.exp(-np.maximum(log_sd, np.log(axis.context.sd * 1e-4)))
+            z = (mean - centre) * precision
+            square = z**2 + spread * precision**2 + (axis.context.sd * precision) ** 2 * 0.02 / weights.sum()
+            residuals = np.concatenate([z, (square - 1) / np.sqrt(2)]) * np.sqrt(np.tile(weights, 2))
+            return weights @ (square / 2 - np.log(precision)) + pull * position @ position / 2, residuals
+
+    position = np.zeros(directions.shape[1])
+    value, residuals = loss(position)
+    for _ in range(30):
+        jacobian = _weighted_jacobian(sample, theta)[:, free] @ directions
+        slope = jacobian.T @ residuals - pull * position
+        step = np.linalg.solve(jacobian.T @ jacobian + pull * np.eye(len(position)), slope)
+        if not step @ slope > 0.05:
+            return
+        for _ in range(20):
+            trial, residuals = loss(position + step)
+            if trial < value:
+                break
+            step /= 2
+        else:
+            loss(position)
+            return
+        position, value = position + step, trial
+
+
+def normal_laws(structure: Structure) -> list[tuple[Axis, Distribution]]:
+    """Each continuous covariate's laws, the one at marking first."""
+    return [(axis, law) for axis in structure.continuous for law in (axis.initial, axis.transition) if law]
+
+
+def starting_values(structure: Structure) -> Theta:
+    """Crude constant probabilities, and a process fitted to the measured values alone."""
+    theta, rates = np.nan_to_num(structure.fixed), _crude_rates(structure)
+    for block in structure.blocks:
+        rate = structure.probabilities.get(block.name)
+        _level(
+            block,
+            structure.free[block.slots],
+            theta,
+            rate.link.forward(rates[rate.name]) if rate else block.part.start,
+        )
+    for axis, law in normal_laws(structure):
+        _regress(structure, axis, law, theta)
+    return theta
+
+
+def coordinates(structure: Structure, theta: Theta) -> Float[np.ndarray, "coefficients free"]:
+    """A direction per estimated coefficient, each about one standard error long."""
+    weighted: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+    covered = set()
+    for axis, law in reversed(normal_laws(structure)):
+        if law.blocks[0] not in covered:
+            cells = structure.reference.cells(law.timing)
+            cells = cells.where((cells.weight > 0) & (cells.t + law.form.ahead < structure.data.n_occasions))
+            values = structure.reference.variables.covariates[axis.name]
+            unmeasured = np.isnan(values[cells.animal, cells.t + (law is axis.transition)])
+            sample = LawSample(
+                structure, axis, law, cells._replace(weight=cells.weight * np.where(unmeasured, 0.03, 0.9))
+            )
+            own = len(sample.slots) - law.correlated
+            weighted[sample.slots[0]] = sample.slots[:own], _weighted_jacobian(sample, theta)[:, :own]
+            covered |= set(law.blocks[: len(law.blocks) - law.correlated])
+    for block in structure.blocks:
+        if block not in covered:
+            information = {"atanh": 1.0, "log": 0.03, "logit": 0.12, "odds": 0.1}.get(
+                block.part.link, 0.35
+            ) * block.weights
+            if block.name.endswith(".time_sd"):
+                information = np.array([0.5 * structure.data.n_occasions])
+            weighted[block.start] = (
+                np.arange(structure.size)[block.slots],
+                block.matrix * np.sqrt(information)[:, None],
+            )
+    parts = [np.zeros((structure.size, 0))]
+    for _, (slots, matrix) in sorted(weighted.items()):
+        free = structure.free[slots]
+        parts.append(np.zeros((structure.size, free.sum())))
+        parts[-1][slots[free]] = np.hstack(whiten(matrix[:, free]))
+    return np.hstack(parts)

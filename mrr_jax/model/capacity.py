@@ -1,0 +1,152 @@
+"""How much room the padded tensors get. Compiling takes seconds, so shapes that exist are reused."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mrr_jax.engine.tensors import StepType, TableKey, is_scanned
+from mrr_jax.model.distinct import distinct
+from mrr_jax.model.sketch import Sketch
+from mrr_jax.model.variables import Index
+
+Capacity = dict[Hashable, int]
+
+# Making or fetching an m x m kernel costs about as much as using it for this many lanes.
+_KERNEL_COST = 12
+_LANE_CHOICES = (4, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024)
+_MOST_WASTE = 2.5
+
+_in_use: dict[Hashable, list[Capacity]] = defaultdict(list)
+
+
+def rounded(size: float, least: int = 8, steps: int = 8) -> int:
+    """The next size up, of `steps` sizes per doubling, and a multiple of `least`."""
+    unit = max(least, 2 ** int(math.log2(max(size, 1))) // steps)
+    return max(1, math.ceil(size / unit)) * unit
+
+
+def _roomy(size: int, least: int) -> int:
+    """Leave room for the sampling variation between similar data sets."""
+    return rounded(1.04 * size + 3 * math.sqrt(size), least)
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The scanned steps of one type, grouped by occasion and by the kernel that they can share."""
+
+    t: Index
+    kernel: Index
+    examples: Index  # a step for each kernel
+    can_share: bool
+
+    @cached_property
+    def groups(self) -> tuple[Index, Index, Index]:
+        """Each group's occasion and size, ordered by occasion, and each step's group."""
+        keys, group, sizes = np.unique(
+            self.t * len(self.examples) + self.kernel, return_inverse=True, return_counts=True
+        )
+        return keys // max(len(self.examples), 1), sizes, group
+
+    def blocks(self, lanes: int, growth: float = 0) -> int:
+        """The blocks of `lanes` that the busiest occasion needs, if each group grew by `growth` sds."""
+        t, sizes, _ = self.groups
+        needed = np.ceil((sizes + growth * np.sqrt(sizes) * (lanes > 1)) / lanes)
+        return int(np.bincount(t, needed, minlength=1).max())
+
+
+def schedules(sketch: Sketch) -> dict[StepType, Schedule]:
+    """A schedule for each scanned type. Only steps that measure nothing at either end share kernels."""
+    result, n = {}, sketch.laws.shape[1]
+    for step, members in sketch.members.items():
+        if is_scanned(step):
+            can_share = n > 0 and step == (2**n - 1, 2**n - 1)
+            examples, kernel = distinct(sketch.laws[members].T if can_share else [], len(members))
+            result[step] = Schedule(sketch.nodes.t[members], kernel, examples, can_share)
+    return result
+
+
+def _needs(sketch: Sketch, plans: dict[StepType, Schedule], like: Capacity) -> Capacity:
+    needs: Capacity = {"animals": len(sketch.constants)}
+    for key, rows in sketch.tables.items():
+        needs["rows", key], needs["width", key] = len(rows.value) + 1, rows.value.shape[2]
+    for step, members in sketch.members.items():
+        if step not in plans:
+            needs["lanes", step] = len(members)
+            continue
+        needs["occasions"] = max(needs.get("occasions", 1), int(plans[step].t.max(initial=0)) + 1)
+        needs["blocks", step] = plans[step].blocks(like.get(("lanes", step), 1))
+        if ("kernels", step) in like:
+            needs["kernels", step] = len(plans[step].examples)
+    return needs
+
+
+def _new(sketch: Sketch, plans: dict[StepType, Schedule], occasions: int) -> Capacity:
+    capacity: Capacity = {"animals": _roomy(len(sketch.constants), 32), "occasions": occasions - 1}
+    key: TableKey
+    for key, rows in sketch.tables.items():
+        # Small tables all get the same size, so that "1" and "time" share a program.
+        capacity["rows", key] = _roomy(
+            len(rows.value) + 1, 64 if rows.fixed is not None and not key[1] else 16
+        )
+        capacity["width", key] = rounded(rows.value.shape[2], 2, 4)
+    for step, members in sketch.members.items():
+        if step not in plans:
+            capacity["lanes", step] = _roomy(len(members), 16)
+            continue
+        plan = plans[step]
+        choices = (1, *_LANE_CHOICES) if plan.can_share else (1,)
+        lanes = min(choices, key=lambda n: max(plan.blocks(n, 1.5), 1) * (n + _KERNEL_COST))
+        blocks = max(plan.blocks(lanes, 1.5), 1) if lanes > 1 else _roomy(plan.blocks(1), 4)
+        capacity["lanes", step], capacity["blocks", step] = lanes, blocks
+        if plan.can_share and len(plan.examples) <= max(8, 2 * blocks):
+            capacity["kernels", step] = rounded(len(plan.examples), 1, 2)
+    return capacity
+
+
+def _cost(capacity: Capacity) -> float:
+    cost = 2000.0
+    for name, size in capacity.items():
+        if isinstance(name, tuple) and name[0] == "blocks":
+            cost += capacity["occasions"] * size * (capacity["lanes", name[1]] + _KERNEL_COST)
+        elif isinstance(name, tuple) and name[0] in ("rows", "lanes"):
+            cost += size
+    return cost
+
+
+def overflow(sketch: Sketch, plans: dict[StepType, Schedule], capacity: Capacity) -> float:
+    """The largest ratio of what is needed to what there is room for."""
+    return max(
+        size / capacity[name] if name in capacity else math.inf
+        for name, size in _needs(sketch, plans, capacity).items()
+    )
+
+
+def choose(
+    family: Hashable, sketch: Sketch, plans: dict[StepType, Schedule], occasions: int, may_split: bool
+) -> Capacity | None:
+    """A capacity already in use if one suits, else a new one; None if half of these animals would suit one."""
+    new = _new(sketch, plans, occasions)
+    known = [x for x in _in_use[family] if _cost(x) <= _MOST_WASTE * _cost(new) * (1 if may_split else 4)]
+    ratios = [overflow(sketch, plans, capacity) for capacity in known]
+    for capacity, ratio in zip(known, ratios, strict=True):
+        if ratio <= 1:
+            return capacity
+    if may_split and min(ratios, default=math.inf) <= 1.5:
+        return None
+    _in_use[family].append(new)
+    return new
+
+
+def grid_length(family: Hashable, points: int) -> int:
+    """The padded length of a grid: one in use that is not much longer, else the next multiple of 8."""
+    for capacity in _in_use[family, "grid"]:
+        if points <= capacity["points"] <= 1.35 * points:
+            return capacity["points"]
+    _in_use[family, "grid"].append({"points": rounded(points)})
+    return rounded(points)

@@ -1,0 +1,98 @@
+"""Merge identical histories, and cut the rest into chunks of one shape."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Int
+
+from mrr_jax.engine.tensors import Chunk, StepType, TableKey
+from mrr_jax.model import capacity as capacities
+from mrr_jax.model.distinct import distinct
+from mrr_jax.model.nodes import single_releases, whole_histories
+from mrr_jax.model.packing import pack
+from mrr_jax.model.sketch import Rows, program, sketch, sources
+from mrr_jax.model.structure import Structure
+from mrr_jax.model.variables import Index, Variables
+
+
+@dataclass(frozen=True)
+class Piece:
+    """A chunk, the rows of the data that it holds, and what is needed to put it on a grid.
+
+    If nodes are not shared, `cells` has each hidden node's flat lane, row of the data and occasion.
+    """
+
+    chunk: Chunk
+    animals: Index
+    capacity: capacities.Capacity
+    inseparable: dict[TableKey, Rows]
+    cells: dict[StepType, Int[np.ndarray, "3 nodes"]]
+
+
+def merge_histories(variables: Variables) -> tuple[Index, Index]:
+    """One row for each set that the model cannot tell apart, and the set of each row."""
+    data = variables.data
+    padded = np.zeros((len(data.codes), -(-data.n_occasions // 8) * 8), np.int8)
+    padded[:, : data.n_occasions] = data.codes
+    measured = [column for values in variables.covariates.values() for column in values.T]
+    return distinct(
+        [*padded.view(np.uint64).T, data.removed, *measured, *variables.constant_traits], len(padded)
+    )
+
+
+def _work(structure: Structure, variables: Variables, animals: Index, grid_size: int, share: bool) -> float:
+    """About how many numbers the engine holds at once for these animals."""
+    data = variables.data
+    first, last = data.first[animals], data.last[animals]
+    lost = ~(data.recovered | data.removed)[animals]
+    runs = (
+        len(distinct([x[animals[lost]] for x in variables.constant_traits], lost.sum())[0])
+        if share
+        else lost.sum()
+    )
+    tails = (data.n_occasions - last)[lost].sum() if runs > 0.05 * len(animals) else 0
+    return float((last + 2 - first).sum() + 2 * tails) * (grid_size + 8)
+
+
+def pieces(
+    structure: Structure,
+    variables: Variables,
+    animals: Index,
+    counts: np.ndarray,
+    grid_size: int,
+    budget: float,
+    share: bool = True,
+) -> Iterator[Piece]:
+    """Chunks of about `budget` numbers each, for these rows with these counts."""
+    data = variables.data
+    released = structure.releases(variables) if structure.method == "trinomial" else None
+    outputs = tuple(len(source.predictors) for source in sources(structure).values())
+    family = program(structure), outputs, bool((data.intervals != 1).any()), share
+    number = min(len(animals), math.ceil(_work(structure, variables, animals, grid_size, share) / budget))
+    # Dealt in order of marking, so that every chunk is alike and fits the first one's shape.
+    order = np.argsort(data.first[animals], kind="stable")
+    waiting = [(np.sort(order[k::number]), True) for k in reversed(range(number))]
+    while waiting:
+        chosen, may_split = waiting.pop()
+        rows = animals[chosen]
+        if released is None:
+            nodes = whole_histories(structure, variables, rows, share)
+        else:
+            nodes = single_releases(structure, variables, rows, released)
+        draft = sketch(structure, variables, rows, nodes)
+        plans = capacities.schedules(draft)
+        capacity = capacities.choose(family, draft, plans, data.n_occasions, may_split and len(rows) > 1)
+        if capacity is None:
+            waiting += [(chosen[1::2], False), (chosen[::2], False)]
+            continue
+        chunk, places = pack(draft, plans, capacity, counts[chosen])
+        hidden = {} if share else {step: members for step, members in draft.members.items() if step[0] > 0}
+        cells = {
+            step: np.stack([places[step], rows[nodes.owner[x]], nodes.t[x]]) for step, x in hidden.items()
+        }
+        inseparable = {key: table for key, table in draft.tables.items() if table.frame is not None}
+        yield Piece(chunk, rows, capacity, inseparable, cells)

@@ -1,0 +1,133 @@
+"""The probabilities and laws of a model that is bound to data, evaluated with NumPy."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+
+from mrr_jax.model.blocks import Block
+from mrr_jax.model.links import Link
+from mrr_jax.model.processes.base import BaseProcess, Context, LawForm
+from mrr_jax.model.variables import CLOSING, RECAPTURE, Frame, Index, Timing, Variables
+
+Theta = Float[np.ndarray, " coefficients"]
+Predictor = tuple[Block, ...] | int
+
+
+def _variables(predictors: tuple[Predictor, ...]) -> tuple[str, ...]:
+    blocks = (block for predictor in predictors if not isinstance(predictor, int) for block in predictor)
+    return tuple(dict.fromkeys(name for block in blocks for name in block.variables))
+
+
+@dataclass(frozen=True, eq=False)
+class Probability:
+    """Survival, recapture or recovery. `fixed` is by occasion label, NaN where `block` estimates it."""
+
+    name: str
+    timing: Timing
+    link: Link
+    fixed: Float[np.ndarray, " occasions"]
+    block: Block | None
+
+    @property
+    def predictors(self) -> tuple[Predictor, ...]:
+        """Its one linear predictor."""
+        return (0 if self.block is None else (self.block,),)
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """What it depends on."""
+        return _variables(self.predictors)
+
+    def fixed_at(self, variables: Variables, animal: Index, t: Index) -> Float[np.ndarray, " cells"]:
+        """The value at each cell where it is not estimated, else NaN. It is 0 where nobody looked."""
+        labelled = t + self.timing.label_shift
+        looked = {RECAPTURE: variables.data.sampled, CLOSING: variables.data.searched}.get(self.timing)
+        return (
+            self.fixed[labelled]
+            if looked is None
+            else np.where(looked[animal, labelled], self.fixed[labelled], 0)
+        )
+
+    def at(
+        self, theta: Theta, variables: Variables, animal: Index, t: Index, latent: Frame
+    ) -> Float[np.ndarray, " cells"]:
+        """The probability at each cell, per unit of time for survival, given classes and effects by animal."""
+        values = self.fixed_at(variables, animal, t)
+        free = np.isnan(values)
+        if self.block is not None and free.any():
+            frame = variables.frame(self.variables, self.timing, animal[free], t[free])
+            frame |= {name: column[animal[free]] for name, column in latent.items()}
+            values[free] = self.link.inverse(self.block.predictor(theta, frame, int(free.sum())))
+        return values
+
+
+@dataclass(frozen=True, eq=False)
+class Distribution:
+    """A covariate's law for its next, or its first, value. If `correlated`, the last predictor says how much."""
+
+    name: str
+    form: LawForm
+    predictors: tuple[Predictor, ...]
+    correlated: bool = False
+
+    @property
+    def blocks(self) -> tuple[Block, ...]:
+        """Its blocks of coefficients."""
+        return tuple(
+            block for predictor in self.predictors if not isinstance(predictor, int) for block in predictor
+        )
+
+    @property
+    def timing(self) -> Timing:
+        """When it takes its variables."""
+        return self.blocks[0].part.timing
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """What its predictors depend on."""
+        return _variables(self.predictors)
+
+    def frame(self, variables: Variables, animal: Index, t: Index) -> Frame:
+        """Its variables for the steps that leave these cells, or for markings at them."""
+        return variables.frame(self.variables, self.timing, animal, t + self.form.ahead)
+
+    def intervals(self, variables: Variables, t: Index) -> Float[np.ndarray, " cells"] | None:
+        """The intervals that it scales with, or None if there is no scaling to do."""
+        intervals = variables.data.intervals
+        return intervals[t] if self.form.uses_interval and (intervals != 1).any() else None
+
+    def linear(self, theta: Theta, frame: Frame, rows: int) -> list[Float[np.ndarray, " rows"]]:
+        """The value of each predictor."""
+        return [
+            np.full(rows, float(predictor))
+            if isinstance(predictor, int)
+            else np.sum([block.predictor(theta, frame, rows) for block in predictor], axis=0)
+            for predictor in self.predictors
+        ]
+
+    def normal(
+        self, linear: list[np.ndarray], previous: np.ndarray | float, intervals: np.ndarray | None
+    ) -> tuple[Float[np.ndarray, " rows"], Float[np.ndarray, " rows"]]:
+        """The mean and log sd, on the model's scale, from the predictors and the previous value."""
+        assert self.form.moments is not None
+        with np.errstate(all="ignore"):
+            offset, slope, log_sd = self.form.moments(np, linear[: len(linear) - self.correlated], intervals)
+            return offset + slope * previous, log_sd
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """A modelled time-varying covariate."""
+
+    process: BaseProcess
+    context: Context
+    transition: Distribution
+    initial: Distribution | None
+
+    @property
+    def name(self) -> str:
+        """The covariate's name."""
+        return self.context.name

@@ -1,0 +1,1 @@
+"""How a time-varying covariate changes. Each process is one small module."""

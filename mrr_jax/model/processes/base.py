@@ -1,0 +1,208 @@
+"""What every process tells the rest of the package: its formulas, and how they make a law."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from mrr_jax.data.histories import Histories
+from mrr_jax.errors import DataError, ModelError, listing
+from mrr_jax.model.formula import parse
+from mrr_jax.model.variables import AT_MARKING, START, Timing
+
+
+@dataclass(frozen=True)
+class Part:
+    """One formula, and so one block of coefficients.
+
+    `link` is a probability's link, or "identity", "log", "atanh" or "odds" (a multinomial logit).
+    """
+
+    name: str
+    formula: str
+    timing: Timing
+    link: str = "identity"
+    start: float = 0.0  # a rough value of the linear predictor
+    by_class: bool = False  # a coefficient per level in place of an intercept and contrasts
+    times: str | None = None  # the covariate that the predictor multiplies, to be named in the coefficients
+    state: tuple[str, int] | None = None  # it counts only for animals in this state
+    allows_random: bool = False
+
+
+@dataclass(frozen=True)
+class LawForm:
+    """Linear predictors, each 0, 1 or a sum of parts, and `moments` as in the engine's `Law`."""
+
+    predictors: tuple[tuple[Part, ...] | int, ...]
+    moments: Callable | None
+    uses_interval: bool = False
+    ahead: int = 0  # 1 if the variables are those of the occasion that the step arrives at
+
+
+class Context(NamedTuple):
+    """What a process may know about its covariate, on the scale on which it is modelled."""
+
+    name: str
+    mean: float
+    sd: float
+    interval: float  # a typical one
+    levels: tuple[str, ...]
+
+
+def linear_moments(xp: Any, predictors: Sequence[Any], interval: Any) -> tuple[Any, Any, Any]:
+    """The predictors are offset, slope and log sd per unit of time; scale them exactly to the interval."""
+    offset, slope, log_sd = predictors
+    if interval is None:
+        return offset, slope, log_sd
+
+    def exprel(x: Any) -> Any:
+        small = xp.abs(x) < 1e-3
+        safe = xp.where(small, 1.0, x)
+        return xp.where(small, 1 + x / 2 * (1 + x / 3 * (1 + x / 4 * (1 + x / 5))), xp.expm1(safe) / safe)
+
+    rate = xp.log(xp.abs(xp.where(slope == 0, 1e-100, slope)))
+    negative = slope < 0
+    # A negative slope has no fractional power: no process in continuous time has one.
+    sign = xp.where(negative, xp.where(interval % 1 == 0, 1 - 2 * (interval % 2), xp.nan), 1.0)
+    power = sign * xp.exp(interval * rate)
+    rising = interval * exprel(interval * rate) / exprel(rate)
+    total = xp.where(negative, (1 - power) / (1 - xp.where(negative, slope, 0)), rising)
+    return (
+        offset * total,
+        power,
+        log_sd + 0.5 * xp.log(interval * exprel(2 * interval * rate) / exprel(2 * rate)),
+    )
+
+
+def check_formula(text: Any, what: str) -> None:
+    """Raise unless `text` is a formula that can be read."""
+    if not isinstance(text, str):
+        raise ModelError(f"{what} must be a formula in quotes, such as '1' or 'time + mass', not {text!r}.")
+    parse(text)
+
+
+@dataclass(frozen=True, kw_only=True)
+class BaseProcess:
+    """`initial` is the formula for the value at marking; None conditions on that value."""
+
+    initial: str | None = "1"
+    is_discrete: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        if self.initial is not None:
+            check_formula(self.initial, "initial=")
+
+    def encode(
+        self, name: str, data: Histories
+    ) -> tuple[Float[np.ndarray, "rows occasions"], tuple[str, ...]]:
+        """The values that formulas see, and their labels if they are states."""
+        raise NotImplementedError
+
+    def transition(self, context: Context) -> LawForm:
+        """The law of the next value, given this one."""
+        raise NotImplementedError
+
+    def first_value(self, context: Context) -> LawForm | None:
+        """The law of the value at marking."""
+        raise NotImplementedError
+
+    def to_model_scale(self, values: np.ndarray) -> np.ndarray:
+        """From the data's units to the scale on which the process runs."""
+        return values
+
+    def to_data_scale(self, values: np.ndarray) -> np.ndarray:
+        """The inverse of `to_model_scale`."""
+        return values
+
+    def log_jacobian(self, values: np.ndarray) -> np.ndarray:
+        """The log derivative of `to_model_scale`."""
+        return np.zeros(values.shape)
+
+    def derived(self, predictors: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
+        """Quantities for the summary, from the transition's predictors."""
+        return {}
+
+
+@dataclass(frozen=True, kw_only=True)
+class NormalProcess(BaseProcess):
+    """A process with normal steps, on the covariate or, with `log`, on its logarithm."""
+
+    initial_sd: str = "1"
+    log: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_formula(self.initial_sd, "initial_sd=")
+
+    def encode(
+        self, name: str, data: Histories
+    ) -> tuple[Float[np.ndarray, "rows occasions"], tuple[str, ...]]:
+        values = data.covariates[name]
+        if name in data.levels:
+            raise ModelError(
+                f"'{name}' holds labels ({listing(data.levels[name])}) that change within animals. If it is a state, "
+                f"pass covariates={{'{name}': States()}}; if it should be constant or a number, correct the data."
+            )
+        if self.log and (values <= 0).any():
+            raise DataError(
+                f"A process on the log scale needs positive values, but '{name}' is 0 or less for animals "
+                f"{listing(data.ids[(values <= 0).any(axis=1)])}. Correct them, or use log=False."
+            )
+        return values, ()
+
+    def first_value(self, context: Context) -> LawForm | None:
+        if self.initial is None:
+            return None
+        mean = Part(
+            f"{context.name}.initial", self.initial, AT_MARKING, start=context.mean, allows_random=True
+        )
+        sd = Part(f"{context.name}.initial_sd", self.initial_sd, AT_MARKING, "log", np.log(context.sd))
+        return LawForm(((mean,), 0, (sd,)), linear_moments)
+
+    def to_model_scale(self, values: np.ndarray) -> np.ndarray:
+        return np.log(values) if self.log else values
+
+    def to_data_scale(self, values: np.ndarray) -> np.ndarray:
+        return np.exp(values) if self.log else values
+
+    def log_jacobian(self, values: np.ndarray) -> np.ndarray:
+        return -np.log(values) if self.log else np.zeros(values.shape)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProcessByClass(NormalProcess):
+    """A process with a few named parameters, all of which differ by the formula `by`."""
+
+    by: str | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if isinstance(self.by, list | tuple):
+            object.__setattr__(self, "by", ":".join(self.by))
+        if self.by is not None:
+            check_formula(self.by, "by=")
+            if parse(self.by).random:
+                raise ModelError(
+                    f"by='{self.by}' cannot hold a random effect. Put it in the mean of a general process: "
+                    "Process(mean='mass + (1|id)')."
+                )
+
+    def part(
+        self,
+        context: Context,
+        name: str,
+        start: float,
+        link: str = "identity",
+        timing: Timing = START,
+        **more: Any,
+    ) -> tuple[Part]:
+        """A parameter that follows `by`."""
+        if context.name in parse(self.by or "1").variables:
+            raise ModelError(
+                f"The process of '{context.name}' cannot be by '{context.name}'. Use Process(mean=...)."
+            )
+        return (Part(f"{context.name}.{name}", self.by or "1", timing, link, start, by_class=True, **more),)

@@ -1,0 +1,29 @@
+"""The random walk with drift."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mrr_jax.model.processes.base import Context, LawForm, ProcessByClass, linear_moments
+
+
+@dataclass(frozen=True, kw_only=True)
+class RandomWalk(ProcessByClass):
+    """The covariate changes by a normal step, whose mean and variance are proportional to the interval.
+
+    Args:
+        by: A factor, or a formula, by which drift and standard deviation both differ.
+        initial: The formula for the mean at marking, or None to condition on the value at marking.
+        initial_sd: The formula for the log standard deviation at marking.
+        log: Model the covariate's logarithm.
+    """
+
+    def transition(self, context: Context) -> LawForm:
+        sd = self.part(context, "sd", np.log(context.sd / np.sqrt(context.interval)), "log")
+        return LawForm((self.part(context, "drift", 0.0), 1, sd), linear_moments, uses_interval=True)
+
+    def derived(self, predictors: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
+        return {"drift": predictors[0], "sigma": np.exp(predictors[2])}

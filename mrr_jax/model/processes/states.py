@@ -1,0 +1,124 @@
+"""Discrete states with freely estimated transitions: the Arnason-Schwarz model."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import ClassVar
+
+import numpy as np
+from jaxtyping import Float
+
+from mrr_jax.data.histories import Histories
+from mrr_jax.errors import ModelError
+from mrr_jax.model.formula import parse
+from mrr_jax.model.processes.base import BaseProcess, Context, LawForm, Part, check_formula
+from mrr_jax.model.variables import AT_MARKING, START
+
+_MOST_STATES = 20
+
+
+@dataclass(frozen=True, kw_only=True)
+class States(BaseProcess):
+    """A discrete covariate, such as site or breeding status, that may be unrecorded at an encounter.
+
+    Args:
+        transitions: The formula for the log odds of each move against staying. Every move has its own
+            coefficients. They are per interval, whatever its length.
+        initial: The formula for the log odds of each state at marking against the first, or None to
+            condition on the state at marking.
+    """
+
+    transitions: str = "1"
+    is_discrete: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_formula(self.transitions, "transitions=")
+
+    def encode(
+        self, name: str, data: Histories
+    ) -> tuple[Float[np.ndarray, "rows occasions"], tuple[str, ...]]:
+        values = data.covariates[name]
+        if name in data.levels:
+            labels = tuple(data.levels[name])
+        else:
+            found = np.unique(values[~np.isnan(values)])
+            values = np.where(np.isnan(values), np.nan, np.searchsorted(found, values))
+            labels = tuple(f"{value:.12g}" for value in found)
+        if not 2 <= len(labels) <= _MOST_STATES:
+            raise ModelError(
+                f"States() needs 2 to {_MOST_STATES} states, but '{name}' has {len(labels)}. "
+                "To bin a measurement, use Classes([...])."
+            )
+        return values, labels
+
+    def transition(self, context: Context) -> LawForm:
+        name, labels = context.name, context.levels
+        if name in parse(self.transitions).variables:
+            raise ModelError(
+                f"Each move between states of '{name}' has its own coefficients: leave '{name}' out."
+            )
+        predictors = tuple(
+            tuple(
+                Part(
+                    f"{name}.transition[{origin}->{to}]",
+                    self.transitions,
+                    START,
+                    "odds",
+                    -1.0,
+                    state=(name, i),
+                )
+                for i, origin in enumerate(labels)
+                if origin != to
+            )
+            for to in labels
+        )
+        return LawForm(predictors, None)
+
+    def first_value(self, context: Context) -> LawForm | None:
+        if self.initial is None:
+            return None
+        parts = [
+            Part(f"{context.name}.initial[{to}]", self.initial, AT_MARKING, "odds") for to in context.levels
+        ]
+        return LawForm((0, *((part,) for part in parts[1:])), None)
+
+
+@dataclass(frozen=True, init=False)
+class Classes(States):
+    """A measurement binned into classes, which are then states. In formulas the covariate is a factor.
+
+    Args:
+        cuts: The increasing values at which a new class starts.
+        transitions: As in `States`.
+        initial: As in `States`.
+    """
+
+    cuts: tuple[float, ...]
+
+    def __init__(self, cuts: Sequence[float], *, transitions: str = "1", initial: str | None = "1") -> None:
+        try:
+            values = tuple(float(cut) for cut in cuts)
+        except (TypeError, ValueError):
+            values = ()
+        if not (0 < len(values) < _MOST_STATES and np.isfinite(values).all() and (np.diff(values) > 0).all()):
+            raise ModelError(
+                f"Classes needs a short list of increasing numbers, such as [15, 20], not {cuts!r}."
+            )
+        object.__setattr__(self, "cuts", values)
+        super().__init__(transitions=transitions, initial=initial)
+
+    def encode(
+        self, name: str, data: Histories
+    ) -> tuple[Float[np.ndarray, "rows occasions"], tuple[str, ...]]:
+        values, cuts = data.covariates[name], [f"{cut:.12g}" for cut in self.cuts]
+        labels = (f"<{cuts[0]}", *(f"{low}-{high}" for low, high in pairwise(cuts)), f"{cuts[-1]}+")
+        if name not in data.levels:
+            return np.where(
+                np.isnan(values), np.nan, np.searchsorted(self.cuts, values, side="right")
+            ), labels
+        if tuple(data.levels[name]) != labels:
+            raise ModelError(f"Classes bins numbers, but '{name}' holds labels. Use States().")
+        return values, labels

@@ -1,0 +1,109 @@
+"""A model as the user wrote it, checked as far as is possible without data."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from numbers import Integral, Real
+from types import MappingProxyType
+from typing import Any
+
+from mrr_jax.errors import ModelError, suggestion
+from mrr_jax.model.links import LINKS
+from mrr_jax.model.processes.base import BaseProcess, check_formula
+
+RATES = ("survival", "recapture", "recovery")
+
+
+def _number(value: Any, what: str, probability: bool = False) -> float:
+    if (
+        not isinstance(value, Real)
+        or not math.isfinite(value)
+        or (probability and not 0 <= float(value) <= 1)
+    ):
+        wanted = "a probability from 0 to 1" if probability else "a finite number"
+        raise ModelError(f"{what} must be {wanted}, not {value!r}.")
+    return float(value)
+
+
+def _fixed(name: str, value: Any) -> Any:
+    if name not in RATES:
+        return _number(value, f"The fixed value of '{name}'")
+    if not isinstance(value, Mapping):
+        return _number(value, f"The fixed {name}", probability=True)
+    return MappingProxyType(
+        {at: _number(p, f"The fixed {name} at {at}", probability=True) for at, p in value.items()}
+    )
+
+
+def _thawed(value: Any) -> Any:
+    return {key: _thawed(item) for key, item in value.items()} if isinstance(value, Mapping) else value
+
+
+def _rebuild(cls: type, arguments: dict[str, Any]) -> Any:
+    return cls(**arguments)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Specification:
+    """The arguments of `Model`, which documents them."""
+
+    survival: str = "1"
+    recapture: str = "1"
+    recovery: str | None = None
+    covariates: Mapping[str, BaseProcess] = field(default_factory=dict)
+    age_classes: Mapping[str, float] = field(default_factory=dict)
+    fixed: Mapping[str, Any] = field(default_factory=dict)
+    links: Mapping[str, str] = field(default_factory=dict)
+    correlated: bool = False
+    mixtures: int = 1
+
+    def __post_init__(self) -> None:
+        for rate in RATES:
+            if rate != "recovery" or self.recovery is not None:
+                check_formula(getattr(self, rate), f"{rate}=")
+        examples = {
+            "covariates": "{'mass': AR1()}",
+            "age_classes": "{'young': 0, 'adult': 2}",
+            "fixed": "{'recapture': {2001: 0.0}, 'survival:mass': 0.2}",
+            "links": "{'survival': 'cloglog'}",
+        }
+        for option, example in examples.items():
+            given = {} if getattr(self, option) is None else getattr(self, option)
+            if not isinstance(given, Mapping):
+                raise ModelError(f"{option}= must be a dict such as {example}, not {given!r}.")
+            checked = {str(name): self._checked(option, str(name), value) for name, value in given.items()}
+            object.__setattr__(self, option, MappingProxyType(checked))
+        if len(set(self.age_classes.values())) < len(self.age_classes):
+            raise ModelError(f"Two age classes start at the same age: {dict(self.age_classes)}.")
+        if not isinstance(self.mixtures, Integral) or self.mixtures not in (1, 2, 3):
+            raise ModelError(f"mixtures= is the number of latent classes, 2 or 3, not {self.mixtures!r}.")
+
+    @staticmethod
+    def _checked(option: str, name: str, value: Any) -> Any:
+        if option == "age_classes":
+            return _number(value, f"The age at which the class '{name}' starts")
+        if option == "fixed":
+            return _fixed(name, value)
+        if option == "covariates" and not isinstance(value, BaseProcess):
+            raise ModelError(f"The process for '{name}' must be such as AR1() or States(), not {value!r}.")
+        if option == "links" and name not in RATES:
+            raise ModelError(f"links= names '{name}', which has no link to choose. {suggestion(name, RATES)}")
+        if option == "links" and (not isinstance(value, str) or value not in LINKS):
+            raise ModelError(f"There is no link {value!r}. {suggestion(value, LINKS)}")
+        return value
+
+    def _arguments(self) -> dict[str, Any]:
+        return {option.name: _thawed(getattr(self, option.name)) for option in fields(self)}
+
+    def __reduce__(self) -> tuple:
+        return _rebuild, (type(self), self._arguments())
+
+    def __hash__(self) -> int:
+        return hash((self.survival, self.recapture, self.recovery))
+
+    def __repr__(self) -> str:
+        defaults = Specification()._arguments()
+        given = (f"{name}={value!r}" for name, value in self._arguments().items() if value != defaults[name])
+        return f"{type(self).__name__}({', '.join(given)})"

@@ -1,0 +1,223 @@
+"""A model bound to data: every coefficient has a name, a place and a design."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from mrr_jax.data.histories import Histories
+from mrr_jax.errors import DataError, ModelError, listing, suggestion
+from mrr_jax.model.blocks import Block, bind, check_collinearity
+from mrr_jax.model.formula import parse
+from mrr_jax.model.links import LINKS
+from mrr_jax.model.parameters import Axis, Distribution, Probability, Theta
+from mrr_jax.model.processes.base import BaseProcess, Context, LawForm, Part
+from mrr_jax.model.reference import Cells, Reference
+from mrr_jax.model.selection import choose, fixed_by_occasion, rate_formulas
+from mrr_jax.model.specification import RATES, Specification
+from mrr_jax.model.variables import ALWAYS, AT_MARKING, CLOSING, MIXTURE, RECAPTURE, START, Levels, Variables
+
+METHODS = ("full", "trinomial")
+CONSTANTS = 2  # the coefficients start with 0 and 1, for predictors that are not estimated
+_TIMINGS = {"survival": START, "recapture": RECAPTURE, "recovery": CLOSING}
+
+
+class Structure:
+    """The vector `theta` holds the constants, then the coefficients in `names`, then random time effects.
+
+    It can be applied to any data with the same occasions, such as bootstrap replicates, through `variables`.
+    """
+
+    def __init__(self, spec: Specification, data: Histories, method: str = "full") -> None:
+        if method not in METHODS:
+            raise ModelError(f"There is no method {method!r}. {suggestion(method, METHODS)}")
+        if not isinstance(data, Histories):
+            raise DataError(
+                f"The data must be Histories, not {type(data).__name__}. Use mrr_jax.read(...) first."
+            )
+        self.spec, self.data, self.method = spec, data, method
+        self.processes, self._variable_names = choose(spec, data, with_processes=method == "full")
+        self.levels: Levels = {MIXTURE: tuple(range(1, spec.mixtures + 1))} if spec.mixtures > 1 else {}
+        variables = self.variables(data)
+        self.levels = variables.levels
+        self.reference = Reference(variables, self.releases(variables) if method == "trinomial" else None)
+        self.blocks: list[Block] = []
+        self.probabilities = {rate: self._probability(rate) for rate in RATES}
+        processes = self.processes.items() if method == "full" else ()
+        self.axes: tuple[Axis, ...] = ()
+        for name, process in processes:
+            self.axes += (self._axis(name, process),)
+        self.shares = [
+            self._constant(f"{MIXTURE}.share[{k}]", "odds") for k in self.levels.get(MIXTURE, ())[1:]
+        ]
+        self._add_random_effects()
+        self.names = tuple(name for block in self.blocks for name in block.names)
+        self.public = slice(CONSTANTS, CONSTANTS + len(self.names))
+        self.size = self.public.stop
+        for block in self.blocks:
+            block.time_start = self.size
+            self.size = block.time_slots.stop
+        if method == "trinomial":
+            self._check_trinomial()
+
+    def __reduce__(self) -> tuple:
+        return Structure, (self.spec, self.data, self.method)
+
+    def variables(self, data: Histories) -> Variables:
+        """The model's variables in these data, coded as in the data that it was bound to."""
+        encoded = {name: process.encode(name, data) for name, process in self.processes.items()}
+        levels: Levels = {name: labels for name, (_, labels) in encoded.items() if labels} | self.levels
+        covariates = {}
+        for name, (values, labels) in encoded.items():
+            if labels and labels != levels[name]:  # a resample may lack a state
+                positions = np.array([levels[name].index(label) for label in labels] + [np.nan])
+                values = positions[np.nan_to_num(values, nan=-1).astype(int)]
+            covariates[name] = values
+        return Variables(data, self._variable_names, self.spec.age_classes, covariates, levels)
+
+    def releases(self, variables: Variables) -> Bool[np.ndarray, "rows occasions"]:
+        """The live releases before the last occasion at which every covariate in use was measured."""
+        data = variables.data
+        released = np.logical_and.reduce(
+            [data.codes == 1, *(~np.isnan(x) for x in variables.covariates.values())]
+        )
+        released[data.removed, data.last[data.removed]] = False
+        released[:, -1] = False
+        return released
+
+    def _bind(self, part: Part, cells: Cells | None = None) -> Block:
+        for block in self.blocks:
+            if block.part == part:
+                return block
+        start = self.blocks[-1].slots.stop if self.blocks else CONSTANTS
+        self.blocks.append(bind(part, self.reference, cells or self.reference.cells(part.timing), start))
+        return self.blocks[-1]
+
+    def _constant(self, name: str, link: str, start: float = 0.0) -> Block:
+        return self._bind(Part(name, "1", AT_MARKING, link, start))
+
+    def _probability(self, rate: str) -> Probability:
+        link, timing = LINKS[self.spec.links.get(rate, "logit")], _TIMINGS[rate]
+        result = Probability(rate, timing, link, fixed_by_occasion(self.spec, self.data, rate), None)
+        cells = self.reference.cells(timing)
+        if not len(cells.t):
+            raise DataError(
+                "No animal was released before the last occasion, so the data say nothing about survival."
+            )
+        cells = cells.where(np.isnan(result.fixed_at(self.reference.variables, cells.animal, cells.t)))
+        if not len(cells.t):
+            return result
+        part = Part(rate, rate_formulas(self.spec, self.data)[rate], timing, link.name, allows_random=True)
+        return replace(result, block=self._bind(part, cells))
+
+    def _axis(self, name: str, process: BaseProcess) -> Axis:
+        values = self.reference.variables.covariates[name]
+        measured = process.to_model_scale(values[~np.isnan(values)])
+        if not process.is_discrete and np.ptp(measured) == 0:
+            raise DataError(
+                f"Every measured value of '{name}' is the same, so its process cannot be estimated."
+            )
+        interval = float(np.median(self.data.intervals))
+        context = Context(name, measured.mean(), measured.std(), interval, self.levels.get(name, ()))
+        other = self.axes[0] if self.spec.correlated and self.axes else None
+        transition = self._law(name, "", process.transition(context), other is not None)
+        first = process.first_value(context)
+        initial = first and self._law(
+            name, "initial_", first, other is not None and other.initial is not None
+        )
+        for law in (transition, initial):
+            if (
+                law
+                and law.timing in (AT_MARKING, ALWAYS)
+                and (used := set(law.variables) & set(self.processes))
+            ):
+                raise ModelError(
+                    f"The formulas of '{law.name}' cannot use a time-varying covariate ({listing(used)})."
+                )
+        return Axis(process, context, transition, initial)
+
+    def _law(self, name: str, stage: str, form: LawForm, correlated: bool) -> Distribution:
+        predictors = [
+            x if isinstance(x, int) else tuple(self._bind(part) for part in x) for x in form.predictors
+        ]
+        if correlated:
+            predictors.append((self._constant(f"{name}.{stage}correlation", "atanh"),))
+        return Distribution(f"{name}.{stage}law", form, tuple(predictors), correlated)
+
+    def _add_random_effects(self) -> None:
+        for block in list(self.blocks):
+            covariate = [axis for axis in self.axes if block.name.startswith(f"{axis.name}.")]
+            start = np.log(0.2 * covariate[0].context.sd if covariate else 0.5)
+            for grouping in sorted(parse(block.part.formula).random):
+                block.random[grouping] = self._constant(f"{block.name}.{grouping}_sd", "log", start)
+            if "time" in block.random and any(
+                len(t) == 1 and t[0][0].expression.name == "time" for t in block.design.terms
+            ):
+                raise ModelError(
+                    f"{block.name} has both 'time' and '(1|time)', which cannot be told apart. Keep one."
+                )
+        if len(own := [block.name for block in self.blocks if "id" in block.random]) > 2:
+            raise ModelError(f"(1|id) is supported in at most two formulas, but it is in {listing(own)}.")
+
+    def _check_trinomial(self) -> None:
+        if self.spec.mixtures > 1 or any("id" in block.random for block in self.blocks):
+            raise ModelError(
+                "The trinomial method treats releases as independent, so it supports neither (1|id) nor mixtures."
+            )
+        if used := set(self.probabilities["recapture"].variables) & set(self.processes):
+            raise ModelError(
+                f"With the trinomial method recapture cannot depend on {listing(used)}, which is unknown for a missed "
+                "animal. Use the default method."
+            )
+
+    @cached_property
+    def fixed(self) -> Float[np.ndarray, " coefficients"]:
+        """The value of each entry of theta that is not estimated; NaN for the rest."""
+        values = np.full(self.size, np.nan)
+        values[:CONSTANTS] = 0, 1
+        for name, value in self.spec.fixed.items():
+            if name not in (*RATES, *self.names):
+                raise ModelError(
+                    f"fixed= names '{name}', which the model lacks. {suggestion(name, [*self.names, *RATES])}"
+                )
+            if name not in RATES:
+                values[CONSTANTS + self.names.index(name)] = value
+        return values
+
+    @property
+    def free(self) -> Bool[np.ndarray, " coefficients"]:
+        """Which entries of theta are estimated."""
+        return np.isnan(self.fixed)
+
+    @property
+    def continuous(self) -> tuple[Axis, ...]:
+        """The axes that need a grid."""
+        return tuple(axis for axis in self.axes if not axis.process.is_discrete)
+
+    def check_estimable(self) -> None:
+        """Raise if any formula has collinear terms."""
+        for block in self.blocks:
+            check_collinearity(block, self.free[block.slots])
+
+    def theta(self, params: object) -> Theta:
+        """The full vector, from coefficients by name or in the order of `names`. Random time effects are 0."""
+        if hasattr(params, "keys"):
+            given = {
+                **{name: value for name, value in self.spec.fixed.items() if name not in RATES},
+                **dict(params),
+            }  # type: ignore[call-overload]
+            for name in given.keys() - set(self.names):
+                raise ModelError(f"The model has no coefficient '{name}'. {suggestion(name, self.names)}")
+            if missing := [name for name in self.names if name not in given]:
+                raise ModelError(f"These coefficients need a value: {listing(missing, 40)}.")
+            params = [given[name] for name in self.names]
+        try:
+            values = np.asarray(params, float)
+        except (TypeError, ValueError):
+            values = np.zeros(0)
+        if values.shape != (len(self.names),) or not np.isfinite(values).all():
+            raise ModelError(f"The model needs {len(self.names)} finite numbers: {listing(self.names, 40)}.")
+        return np.concatenate([[0, 1], values, np.zeros(self.size - self.public.stop)])

@@ -1,0 +1,168 @@
+"""The value of each formula variable for an animal at an occasion."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from mrr_jax.data.histories import Histories
+from mrr_jax.errors import DataError, ModelError, listing, suggestion
+
+Index = Int[np.ndarray, " cells"]
+Frame = dict[str, Float[np.ndarray, " cells"]]  # a factor is held as the position of its level
+Levels = dict[str, tuple[Any, ...]]
+
+MIXTURE = "mixture"
+OF_AGE = ("age", "Age", "age_class")
+OF_COHORT = ("cohort", "Cohort")
+BUILT_IN = ("time", "Time", "interval", *OF_AGE, *OF_COHORT)
+
+
+@dataclass(frozen=True)
+class Timing:
+    """When a parameter applies, by the occasion t at which it takes the animal's age and covariates."""
+
+    name: str
+    label_shift: int = 0  # `time` and occasion covariates are those of t + label_shift
+    origin: int = 0  # the occasion at which `Time` is 0
+    opens_interval: bool = True
+
+
+START = Timing("start")
+CLOSING = Timing("closing", label_shift=1, origin=1)
+RECAPTURE = Timing("recapture", origin=1, opens_interval=False)
+AT_MARKING = Timing("marking", opens_interval=False)
+ALWAYS = Timing("always", opens_interval=False)
+
+
+def _tidy(value: Any) -> Any:
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _is_number(column: pd.Series) -> bool:
+    return pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_bool_dtype(column)
+
+
+class Variables:
+    """The named variables of one data set. `levels` from another data set keeps the coding of its factors."""
+
+    def __init__(
+        self,
+        data: Histories,
+        names: Iterable[str],
+        age_classes: Mapping[str, float],
+        covariates: Mapping[str, Float[np.ndarray, "rows occasions"]],
+        levels: Levels,
+    ) -> None:
+        self.data, self.names, self.covariates, self.levels = data, tuple(names), covariates, dict(levels)
+        self.elapsed = np.concatenate([[0.0], np.cumsum(data.intervals)])
+        self.born = self.elapsed[data.first] - data.initial_age
+        self.age_classes = age_classes
+        self.attributes: Frame = {}
+        self.occasions: Frame = {}
+        for name in self.names:
+            if name in ("time", "cohort"):
+                self.levels.setdefault(name, tuple(_tidy(label) for label in data.times.tolist()))
+            elif name == "age" and name not in self.levels:
+                self.levels[name] = self._all_ages()
+            elif name == "age_class":
+                self.levels[name] = tuple(age_classes)
+            elif name not in (*BUILT_IN, *covariates, *([MIXTURE] if MIXTURE in levels else [])):
+                self._add_column(name)
+
+    def _all_ages(self) -> tuple[float, ...]:
+        data = self.data
+        first, initial = np.unique(np.column_stack([data.first, data.initial_age]), axis=0).T
+        since = self.elapsed - self.elapsed[first.astype(int), None]
+        return tuple(
+            _tidy(age) for age in np.unique((initial[:, None] + since)[since >= 0].round(8)).tolist()
+        )
+
+    def _add_column(self, name: str) -> None:
+        data = self.data
+        if name not in data.attributes and name not in data.occasions:
+            known = [*data.covariates, *data.attributes, *data.occasions, *BUILT_IN]
+            hint = " It needs mixtures=2 or mixtures=3." if name == MIXTURE else ""
+            raise ModelError(
+                f"A formula uses '{name}', which is not in the data.{hint} {suggestion(name, known)}"
+            )
+        of_animal = name in data.attributes
+        column = data.attributes[name] if of_animal else data.occasions[name]
+        missing = column.isna().to_numpy()
+        if _is_number(column) and name not in self.levels:
+            values = column.to_numpy(float, na_value=np.nan)
+            missing = ~np.isfinite(values)
+        else:
+            found = pd.Categorical(column).remove_unused_categories()
+            known_levels = pd.Index(self.levels.setdefault(name, tuple(found.categories.tolist())))
+            positions = known_levels.get_indexer(found.categories)
+            if (positions < 0).any():
+                raise DataError(
+                    f"'{name}' has levels that the model lacks: {listing(found.categories[positions < 0])}."
+                )
+            values = np.append(positions, np.nan)[found.codes]
+        if of_animal and missing.any():
+            raise DataError(
+                f"A formula uses '{name}', which is missing, or recorded in more than one way, for animals "
+                f"{listing(data.ids[missing])}. Fill it in, or leave those animals out with data.subset(...)."
+            )
+        (self.attributes if of_animal else self.occasions)[name] = values
+
+    def classify(self, ages: Float[np.ndarray, " cells"]) -> Float[np.ndarray, " cells"]:
+        """The position of each age's class."""
+        starts = np.array(list(self.age_classes.values()), float)
+        order = np.argsort(starts)
+        found = np.searchsorted(starts[order], ages, side="right") - 1
+        if (found < 0).any():
+            raise ModelError(
+                f"Some animals have age {ages.min():g}, but the youngest of age_classes starts at {starts.min():g}. "
+                "Start it earlier, or give the age at marking with initial_age=."
+            )
+        return order[found].astype(float)
+
+    def _value(self, name: str, timing: Timing, animal: Index, t: Index) -> np.ndarray:
+        data, labelled = self.data, t + timing.label_shift
+        if name in self.covariates:
+            return self.covariates[name][animal, t]
+        if name in self.attributes:
+            return self.attributes[name][animal]
+        if name in self.occasions:
+            values = self.occasions[name][labelled]
+            if not np.isfinite(values).all():
+                where = listing(data.times[np.unique(labelled[~np.isfinite(values)])])
+                raise DataError(
+                    f"A formula needs the occasion covariate '{name}' at {where}. Fill it in there."
+                )
+            return values
+        if name in OF_AGE:
+            age = (self.elapsed[t] - self.born[animal]).round(8)
+            if name == "age":
+                return np.searchsorted(np.array(self.levels["age"]) + 1e-7, age)
+            return age if name == "Age" else self.classify(age)
+        if name in OF_COHORT:
+            return data.first[animal] if name == "cohort" else self.elapsed[data.first[animal]]
+        if name == "interval":
+            return data.intervals[t if timing.opens_interval else np.maximum(t - 1, 0)]
+        if name == MIXTURE:
+            return np.zeros(len(t))
+        return labelled if name == "time" else self.elapsed[labelled] - self.elapsed[timing.origin]
+
+    def frame(self, names: Iterable[str], timing: Timing, animal: Index, t: Index) -> Frame:
+        """The variables at these cells. An unmeasured covariate is NaN; the latent class is the first."""
+        return {name: np.asarray(self._value(name, timing, animal, t), float) for name in names}
+
+    @cached_property
+    def constant_traits(self) -> list[np.ndarray]:
+        """Columns, by animal, that settle every variable but the time-varying covariates at any occasion."""
+        data, traits = self.data, list(self.attributes.values())
+        traits += [self.born] if set(self.names) & set(OF_AGE) else []
+        traits += [data.first] if set(self.names) & set(OF_COHORT) else []
+        return traits + [
+            column for mask in (data.sampled, data.searched) if mask.strides[0] for column in mask.T
+        ]
