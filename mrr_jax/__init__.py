@@ -5,17 +5,34 @@ from typing import TYPE_CHECKING, Any
 
 # Names load on first use, so that the command's help and its input errors do not wait for JAX.
 _HOMES = {
+    "AR1": "model.processes.ar1",
+    "Classes": "model.processes.states",
     "ConvergenceWarning": "errors",
     "DataError": "errors",
+    "Fit": "api.fit",
     "FitWarning": "errors",
+    "Grid": "model.grid",
     "GridWarning": "errors",
     "Histories": "data.histories",
+    "IID": "model.processes.iid",
+    "Likelihood": "api.likelihood",
+    "Model": "api.model",
     "ModelError": "errors",
+    "Process": "model.processes.general",
+    "RandomWalk": "model.processes.random_walk",
+    "States": "model.processes.states",
+    "VonBertalanffy": "model.processes.von_bertalanffy",
+    "enable_cache": "cache",
     "read": "data.read",
 }
-__all__ = sorted(_HOMES)
+__all__ = sorted([*_HOMES, "datasets"])
 
 if TYPE_CHECKING:
+    from mrr_jax import datasets as datasets
+    from mrr_jax.api.fit import Fit as Fit
+    from mrr_jax.api.likelihood import Likelihood as Likelihood
+    from mrr_jax.api.model import Model as Model
+    from mrr_jax.cache import enable_cache as enable_cache
     from mrr_jax.data.histories import Histories as Histories
     from mrr_jax.data.read import read as read
     from mrr_jax.errors import ConvergenceWarning as ConvergenceWarning
@@ -23,11 +40,21 @@ if TYPE_CHECKING:
     from mrr_jax.errors import FitWarning as FitWarning
     from mrr_jax.errors import GridWarning as GridWarning
     from mrr_jax.errors import ModelError as ModelError
+    from mrr_jax.model.grid import Grid as Grid
+    from mrr_jax.model.processes.ar1 import AR1 as AR1
+    from mrr_jax.model.processes.general import Process as Process
+    from mrr_jax.model.processes.iid import IID as IID
+    from mrr_jax.model.processes.random_walk import RandomWalk as RandomWalk
+    from mrr_jax.model.processes.states import Classes as Classes
+    from mrr_jax.model.processes.states import States as States
+    from mrr_jax.model.processes.von_bertalanffy import VonBertalanffy as VonBertalanffy
 
 
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return import_module("importlib.metadata").version("mrr_jax")
+    if name == "datasets":
+        return import_module("mrr_jax.datasets")
     if name not in _HOMES:
         raise AttributeError(f"module 'mrr_jax' has no attribute '{name}'")
     return getattr(import_module(f"mrr_jax.{_HOMES[name]}"), name)

@@ -18,7 +18,7 @@ def _cell(value: Any) -> str:
         return str(value)
     if np.isnan(value):
         return "-"
-    if value == 0 or 0.01 <= abs(value) < 1e4:
+    if value == 0 or 0.001 <= abs(value) < 1e4:
         return f"{value:.4f}"
     return f"{value:.4g}"
 

@@ -1,8 +1,21 @@
+import os
 from pathlib import Path
 
 import pytest
 
+import mrr_jax as mrr
+
 CASES = Path(__file__).resolve().parents[2] / "shared" / "cases"
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _shared_compilation_cache(request, tmp_path_factory):
+    """Compiled code is shared by workers, commands and later runs, and stays out of the user's own cache."""
+    store = getattr(request.config, "cache", None)
+    directory = store.mkdir("compiled") if store else tmp_path_factory.mktemp("compiled")
+    directory.chmod(0o700)
+    os.environ["MRR_JAX_CACHE_DIR"] = str(directory)
+    mrr.enable_cache()
 
 
 @pytest.fixture(scope="session")
@@ -11,3 +24,31 @@ def cases():
     if not CASES.is_dir():
         pytest.skip("the data with known answers (../shared/cases) are absent")
     return CASES
+
+
+@pytest.fixture(scope="session")
+def small_data():
+    """The paper's scenario 3, simulated: 500 animals, 10 occasions."""
+    return mrr.datasets.scenario(3, seed=1)
+
+
+@pytest.fixture(scope="session")
+def small_fit(small_data):
+    return mrr.Model(survival="mass").fit(small_data)
+
+
+@pytest.fixture(scope="session")
+def flock():
+    return mrr.datasets.flock(seed=1)
+
+
+@pytest.fixture(scope="session")
+def flock_fit(flock):
+    """The paper's model 1 on the simulated flock."""
+    return mrr.Model(
+        survival="0 + age_class + age_class:mass",
+        recapture="time",
+        recovery="time",
+        covariates={"mass": mrr.AR1(by="age_class")},
+        age_classes={"lamb": 0, "yearling": 1, "adult": 2, "senior": 7},
+    ).fit(flock)

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import re
 import threading
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mrr_jax.engine import recursion
+from mrr_jax import cache
+from mrr_jax.engine import recursion, stored
+from mrr_jax.engine.compiler_options import options
 from mrr_jax.engine.tensors import Chunk, Mesh, Program
 
 Vector = Float[Array, " coefficients"]
@@ -55,14 +58,28 @@ def smoothed(program: Program, chunk: Chunk, mesh: Mesh, theta: Vector) -> tuple
 _compilers = ThreadPoolExecutor(3, "mrr_jax compiler")
 _tracing, _registering = threading.Lock(), threading.Lock()
 _executables: dict[Hashable, Future] = {}
-OPTIONS: dict[str, Any] = {}
 
 
 def _compile(function: Callable, program: Program, shapes: tuple) -> Callable:
+    leaves, tree = jax.tree.flatten(shapes)
+    devices = sorted(leaves[0].sharding.device_set, key=lambda device: device.id)
+    where = [(device.platform, device.device_kind, device.id) for device in devices]
+    homes = [
+        law.moments.__module__ for law in (*program.transitions, *program.initials) if law and law.moments
+    ]
+    # A function's repr holds its address, and only its name is the same from one process to the next.
+    name = stored.name(re.sub(r" at 0x\w+", "", repr((function, program, tree, leaves, where, homes))))
+    may_store = jax.process_count() == 1
     with jax.enable_x64(True):
+        if may_store and (content := cache.fetch(name)):
+            with suppress(Exception):  # a damaged entry is compiled again
+                return stored.loads(content, devices)
         with _tracing:
             lowered = jax.jit(partial(function, program)).lower(*shapes)
-        return lowered.compile(OPTIONS)
+        result = lowered.compile(options(devices[0].platform))
+    if may_store and cache.directory_in_use():
+        cache.keep(name, stored.dumps(result))
+    return result
 
 
 def prepare(function: Callable, program: Program, chunk: Chunk, mesh: Mesh, size: int) -> Future:

@@ -13,9 +13,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
+
+if TYPE_CHECKING:
+    from jax import Array
 
 KNOWN = 0
 END = -1  # as a target: the history stops here

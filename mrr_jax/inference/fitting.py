@@ -209,14 +209,17 @@ def _mixture_starts(structure: Structure, theta: Theta, edges: Edges) -> list[Th
 def maximise(
     structure: Structure,
     grid: GivenGrid = None,
-    start: Theta | None = None,
+    start: object = None,
     most_iterations: int = MOST_ITERATIONS,
     tick: Tick = silent,
 ) -> Estimate:
-    """Fit a model to the data that it is bound to."""
-    structure.check_estimable()
+    """Fit a model to the data that it is bound to. `start` has some or all coefficients by name, or all in order."""
     automatic = starting_values(structure)
-    theta = automatic if start is None else np.where(structure.free, start, structure.fixed)
+    theta = automatic
+    if hasattr(start, "keys"):
+        start = dict(zip(structure.names, automatic[structure.public], strict=True)) | dict(start)  # type: ignore[call-overload]
+    if start is not None:
+        theta = np.where(structure.free, structure.theta(start), structure.fixed)
     grid_was_given = grid is not None and bool(structure.continuous)
     verifier = Verifier(structure, theta, keep_grids=grid_was_given)
     objective = Objective(structure, verifier.first(theta, grid))

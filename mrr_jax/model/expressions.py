@@ -5,6 +5,7 @@ from __future__ import annotations
 import ast
 import re
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ _TESTS: dict[type, Callable] = {
     **{ast.Gt: np.greater, ast.GtE: np.greater_equal, ast.BitAnd: np.logical_and, ast.BitOr: np.logical_or},
 }
 _ELEMENTWISE: dict[str, Callable] = {
-    name: (lambda x, f=getattr(np, name): f(_number(x)))
+    name: partial(lambda function, x: function(_number(x)), getattr(np, name))
     for name in ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos", "tanh", "floor")
 }
 _ELEMENTWISE |= dict.fromkeys(("minimum", "pmin"), lambda x, y: np.minimum(_number(x), _number(y)))

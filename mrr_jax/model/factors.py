@@ -38,6 +38,7 @@ class Factor:
         raw = self._raw(training)
         self.is_categorical = self._is_plain or expression.as_factor or raw.dtype.kind not in "iuf"
         self.width = 1 if raw.ndim == 1 else raw.shape[1]
+        self.learns_from_data = any(self._state.values())
         self._numbered = raw.ndim > 1
         if not self.is_categorical:
             self.columns(training)

@@ -1,0 +1,99 @@
+"""The log-likelihood of a model and data, at any coefficients."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from mrr_jax.api.options import grid_of
+from mrr_jax.errors import GridWarning, ModelError
+from mrr_jax.inference.objective import Objective
+from mrr_jax.inference.starting import coordinates, starting_values
+from mrr_jax.inference.surface import Surface, surface
+from mrr_jax.inference.verification import PROMISED_ERROR, GivenGrid, Verifier, converged
+from mrr_jax.model.grid import Grid
+from mrr_jax.model.parameters import Theta
+from mrr_jax.model.structure import Structure
+
+Params = pd.Series | Mapping[str, float] | ArrayLike
+
+
+class Likelihood:
+    """What `Model.likelihood` returns. Coefficients go in by name, or in the order of `names`.
+
+    With a grid, every call uses that grid. Without one, each call chooses and verifies its own.
+    """
+
+    def __init__(self, structure: Structure, grid: GivenGrid) -> None:
+        self._structure, self._index = structure, pd.Index(structure.names)
+        self._start = starting_values(structure)
+        self._keep_grids = grid is not None or not structure.continuous
+        self._first = Objective(
+            structure, Verifier(structure, self._start, self._keep_grids).first(self._start, grid)
+        )
+        self._latest: tuple[bytes, Surface] = b"", surface(self._first)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The coefficients, fixed ones included."""
+        return self._structure.names
+
+    @property
+    def start(self) -> pd.Series:
+        """The values from which a fit would start."""
+        return pd.Series(self._start[self._structure.public], self._index, copy=True)
+
+    @property
+    def grid(self) -> Grid | dict[str, Grid] | None:
+        """The grid of the latest call."""
+        return grid_of(self._structure, self._latest[1].objective.quadrature)
+
+    def _at(self, params: Params) -> tuple[Theta, Surface]:
+        in_order = isinstance(params, pd.Series) and params.index.equals(self._index)
+        theta, objective = self._structure.theta(np.asarray(params) if in_order else params), self._first
+        latest = self._latest
+        if (not self._keep_grids or objective.quadrature.normal_points) and theta.tobytes() != latest[0]:
+            verifier = Verifier(self._structure, theta, self._keep_grids)
+            objective, value, error = converged(
+                objective if self._keep_grids else objective.on(verifier.first(theta)), verifier, theta
+            )
+            if np.isfinite(value) and not error <= PROMISED_ERROR:
+                message = f"At these coefficients no grid within the limits has an error below {error:.2g}."
+                warnings.warn(message, GridWarning, stacklevel=3)
+            latest = self._latest = theta.tobytes(), surface(objective)
+        return theta, latest[1]
+
+    def value(self, params: Params) -> float:
+        """The log-likelihood; -inf if a history is impossible."""
+        theta, at = self._at(params)
+        return at.objective.value(theta) if type(at) is Surface else at.value_and_grad(theta)[0]
+
+    def value_and_grad(self, params: Params) -> tuple[float, pd.Series]:
+        """The log-likelihood and its gradient."""
+        theta, at = self._at(params)
+        value, gradient = at.value_and_grad(theta)
+        return value, pd.Series(gradient[self._structure.public], self._index)
+
+    def hessian(self, params: Params) -> pd.DataFrame:
+        """The second derivatives of the log-likelihood."""
+        theta, at = self._at(params)
+        public, steps = self._structure.public, np.ones(len(theta))
+        if type(at) is not Surface:  # differences of the gradient need steps of a sensible length
+            steps = np.abs(coordinates(self._structure, self._start)).max(axis=1, initial=0)
+            steps[steps == 0] = 0.1
+        result = at.hessian(theta, np.diag(steps)[:, public]) / np.outer(steps[public], steps[public])
+        return pd.DataFrame(result, self._index, self._index)
+
+    def per_animal(self, params: Params) -> Float[np.ndarray, " rows"]:
+        """The log-likelihood of one animal of each row of the data. Weighted by the counts, they sum to `value`."""
+        theta, at = self._at(params)
+        if type(at) is not Surface:
+            raise ModelError(
+                "With (1|time) all animals share the random effects, so the likelihood has no term per animal."
+            )
+        return at.objective.per_animal(theta)

@@ -1,0 +1,116 @@
+"""A model, before it meets data."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mrr_jax.api.options import generator, measuring, whole_number
+from mrr_jax.data.histories import Histories
+from mrr_jax.errors import ConvergenceWarning, GridWarning
+from mrr_jax.model.grid import Grid
+from mrr_jax.model.simulation import simulate, with_placeholders
+from mrr_jax.model.specification import Specification
+from mrr_jax.model.structure import Structure
+from mrr_jax.progress import progress_line
+
+if TYPE_CHECKING:
+    from mrr_jax.api.fit import Fit
+    from mrr_jax.api.likelihood import Likelihood, Params
+
+# A grid that the user chose, such as the paper's, is allowed this much error without a Python warning.
+_TOLERATED_ERROR = 1.0
+
+
+class Model(Specification):
+    """A mark-recapture-recovery model. It is immutable, and can be fitted to any number of data sets.
+
+    Args:
+        survival: The formula for surviving a unit of time, such as "0 + age_class + age_class:mass".
+        recapture: The formula for being seen alive.
+        recovery: The formula for being found dead. By default "1" if the data have recoveries, else left out.
+        covariates: The process of each time-varying covariate. One that a formula uses defaults to `AR1()`.
+        age_classes: The age at which each level of `age_class` starts.
+        fixed: Probabilities (`{"recapture": {2001: 0.0}, "recovery": 1.0}`) or coefficients
+            (`{"survival:mass": 0.2}`) that are not estimated.
+        links: "logit" (the default), "probit", "cloglog" or "loglog", by probability.
+        correlated: Whether the innovations of two continuous covariates are correlated.
+        mixtures: The number of latent classes, 2 or 3, that the factor `mixture` stands for in formulas.
+    """
+
+    def fit(
+        self,
+        data: Histories,
+        *,
+        grid: Grid | Mapping[str, Grid] | None = None,
+        method: str = "full",
+        start: Params | None = None,
+        max_iterations: int = 2000,
+        progress: bool | None = None,
+    ) -> Fit:
+        """Maximise the likelihood. A failure to converge gives a `ConvergenceWarning`, and shows in the summary.
+
+        Args:
+            data: The histories.
+            grid: The quadrature; by default one is chosen and verified.
+            method: "full", or "trinomial" to use only the occasion after each measured release.
+            start: Starting values for some or all coefficients. They are rarely needed.
+            max_iterations: The most BFGS steps to take.
+            progress: Whether to show progress; by default, in a terminal or notebook if the fit is long.
+        """
+        structure = Structure(self, data, method)
+        structure.check_estimable()
+        most_iterations = whole_number(max_iterations, "max_iterations=", 0)
+        with progress_line("Fitting", progress) as tick:
+            # JAX loads here, after the input has been checked.
+            from mrr_jax.api.fit import Fit
+            from mrr_jax.inference.fitting import maximise
+            from mrr_jax.report.summary import convergence_problem, grid_problem
+
+            estimate = maximise(structure, grid, start, most_iterations, tick)
+        if problem := convergence_problem(estimate):
+            warnings.warn(problem, ConvergenceWarning, stacklevel=2)
+        if (problem := grid_problem(estimate)) and not (
+            estimate.grid_was_given and estimate.grid_error < _TOLERATED_ERROR
+        ):
+            warnings.warn(problem, GridWarning, stacklevel=2)
+        return Fit(structure, estimate)
+
+    def likelihood(
+        self, data: Histories, *, grid: Grid | Mapping[str, Grid] | None = None, method: str = "full"
+    ) -> Likelihood:
+        """The log-likelihood as a function of the coefficients. The options are those of `fit`."""
+        structure = Structure(self, data, method)
+        from mrr_jax.api.likelihood import Likelihood
+
+        return Likelihood(structure, grid)
+
+    def simulate(
+        self,
+        design: Histories,
+        params: Params,
+        *,
+        seed: int | np.random.Generator | None = None,
+        measured: float | Mapping[str, float] | None = None,
+    ) -> Histories:
+        """Simulate histories at given coefficients.
+
+        Args:
+            design: The study: each animal's marking occasion, age and attributes, and the surveys. It needs no
+                recaptures, nor any values of a covariate that is in `covariates`.
+            params: Every coefficient, by name.
+            seed: The same seed gives the same data.
+            measured: The chance that an encounter is measured, overall or by covariate. By default, as in `design`.
+        """
+        has_recovery = hasattr(params, "keys") and any(
+            str(name).startswith("recovery:") for name in dict(params)
+        )  # type: ignore[arg-type]
+        model = replace(self, recovery="1") if has_recovery and self.recovery is None else self
+        structure = with_placeholders(model, design)
+        return simulate(
+            structure, structure.theta(params), generator(seed), measuring(structure, measured)
+        ).data

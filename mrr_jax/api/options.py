@@ -1,0 +1,56 @@
+"""Checks and conversions of options that several methods share."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from numbers import Integral, Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mrr_jax.errors import ModelError, suggestion
+
+if TYPE_CHECKING:
+    from mrr_jax.model.grid import Grid, Quadrature
+    from mrr_jax.model.structure import Structure
+
+
+def whole_number(value: Any, name: str, least: int = 1) -> int:
+    """The option as an int, or an error."""
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+        raise ModelError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def generator(seed: Any) -> np.random.Generator:
+    """A random generator from a seed; None gives a different one each time."""
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise ModelError(f"seed= must be a whole number of at least 0, not {seed!r}.") from None
+
+
+def measuring(structure: Structure, measured: float | Mapping[str, float] | None) -> dict[str, float]:
+    """The chance of measuring each covariate for which one is given."""
+    names = [axis.name for axis in structure.axes]
+    chances = (
+        dict(measured)
+        if isinstance(measured, Mapping)
+        else {}
+        if measured is None
+        else dict.fromkeys(names, measured)
+    )
+    for name, chance in chances.items():
+        if name not in names:
+            raise ModelError(
+                f"measured= names '{name}', which the model does not follow. {suggestion(name, names)}"
+            )
+        if not isinstance(chance, Real) or not 0 <= float(chance) <= 1:
+            raise ModelError(f"measured= must be a probability from 0 to 1, not {chance!r}.")
+    return chances
+
+
+def grid_of(structure: Structure, quadrature: Quadrature) -> Grid | dict[str, Grid] | None:
+    """A quadrature's grids as `grid=` takes them."""
+    grids = dict(zip((axis.name for axis in structure.continuous), quadrature.grids, strict=True))
+    return grids if len(grids) > 1 else next(iter(grids.values()), None)

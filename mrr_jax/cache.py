@@ -1,0 +1,83 @@
+"""The on-disk cache of compiled code."""
+
+from __future__ import annotations
+
+import os
+import stat
+import tempfile
+import warnings
+from contextlib import suppress
+from pathlib import Path
+
+from platformdirs import user_cache_path
+
+MOST_BYTES = 500 * 2**20
+_SUFFIX = ".mrr-xla"
+_wanted: list[Path] = []
+
+
+def default_directory() -> Path:
+    """The folder named by MRR_JAX_CACHE_DIR, or else this user's usual place for caches."""
+    return Path(os.environ.get("MRR_JAX_CACHE_DIR") or user_cache_path("mrr_jax", appauthor=False))
+
+
+def _is_private(path: Path) -> bool:
+    status = path.stat()
+    return not hasattr(os, "getuid") or (
+        status.st_uid == os.getuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+    )
+
+
+def enable_cache(directory: str | os.PathLike | None = None) -> Path | None:
+    """Keep compiled code on disk, so that later processes start faster. Call it before the first fit.
+
+    The cache holds at most 500 MB, and drops what was used least recently. Whoever can write to it can run code
+    as you, so it is made private, and a folder that others can write to is not used.
+
+    Returns:
+        The folder; or None, with a warning, if it cannot be used.
+    """
+    path = Path(directory or default_directory()).expanduser()
+    try:
+        path.mkdir(mode=0o700, parents=True, exist_ok=True)
+        problem = "" if _is_private(path) else "other users can write to it (chmod 700 mends that)"
+    except OSError as error:
+        problem = str(error)
+    if problem:
+        warnings.warn(f"Compiled code is not kept in {path}: {problem}.", stacklevel=2)
+        return None
+    _wanted[:] = [path.resolve()]
+    return path
+
+
+def directory_in_use() -> Path | None:
+    """The folder that `enable_cache` accepted, if any."""
+    return _wanted[0] if _wanted else None
+
+
+def fetch(name: str) -> bytes | None:
+    """What was kept under this name, if anything."""
+    for directory in _wanted:
+        path = directory / (name + _SUFFIX)
+        with suppress(OSError):
+            if _is_private(path):
+                path.touch()
+                return path.read_bytes()
+    return None
+
+
+def keep(name: str, content: bytes) -> None:
+    """Keep an entry, and drop the least recently used beyond the size limit. A full disk only loses the entry."""
+    for directory in _wanted:
+        with suppress(OSError):
+            # A half-written file has the suffix too, so that it counts towards the limit and is dropped in time.
+            with tempfile.NamedTemporaryFile(dir=directory, suffix=_SUFFIX, delete=False) as file:
+                file.write(content)
+            Path(file.name).replace(directory / (name + _SUFFIX))
+        with suppress(OSError):
+            entries = [(path.stat(), path) for path in directory.glob("*" + _SUFFIX)]
+            total = 0
+            for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime_ns):
+                total += status.st_size
+                if total > MOST_BYTES:
+                    path.unlink(missing_ok=True)

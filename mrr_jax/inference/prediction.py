@@ -1,0 +1,241 @@
+"""Parameters on their natural scale, with delta-method intervals that are formed on the link scale."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from scipy import special
+
+from mrr_jax.errors import ModelError, suggestion
+from mrr_jax.inference.cases import Cases
+from mrr_jax.inference.estimate import BOUNDARY, FIXED, Estimate
+from mrr_jax.model.blocks import Block
+from mrr_jax.model.parameters import Axis, Distribution, Predictor, Probability, Theta
+from mrr_jax.model.structure import Structure
+from mrr_jax.model.variables import MIXTURE, Frame
+
+Rows = Float[np.ndarray, " rows"]
+
+
+def normal_quantile(level: float) -> float:
+    """How many standard errors an interval at this level reaches."""
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise ModelError(f"level= must be between 0 and 1, such as 0.95, not {level!r}.")
+    return float(special.ndtri((1 + level) / 2))
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """Values on the link scale, their gradients in theta, and the way back. `fixed` overrides where not NaN."""
+
+    inputs: pd.DataFrame
+    linear: Rows
+    gradients: Float[np.ndarray, "rows coefficients"]
+    inverse: Callable[[Rows], Rows]
+    fixed: Rows | float = np.nan
+
+    def table(self, estimate: Estimate, level: float = 0.95) -> pd.DataFrame:
+        """The inputs, estimate, se, lower, upper, and a note wherever there is no standard error."""
+        assert estimate.uncertainty is not None
+        se, note = estimate.uncertainty.judge(self.gradients)
+        step, reach = 1e-6 * (1 + np.abs(self.linear)), normal_quantile(level) * se
+        with np.errstate(all="ignore"):
+            slope = (self.inverse(self.linear + step) - self.inverse(self.linear - step)) / (2 * step)
+            value = np.where(np.isnan(self.fixed), self.inverse(self.linear), self.fixed)
+            bounds = self.inverse(self.linear - reach), self.inverse(self.linear + reach)
+        # Where the data do not determine a value, the one at which the search stopped means nothing.
+        value = np.where(np.isin(note, ["", BOUNDARY, FIXED, "not converged"]), value, np.nan)
+        columns = {
+            "estimate": value,
+            "se": se * np.abs(slope),
+            "lower": bounds[0],
+            "upper": bounds[1],
+            "note": note,
+        }
+        return pd.concat([self.inputs, pd.DataFrame(columns)], axis=1)
+
+
+def _matrix(
+    predictor: Predictor, frame: Frame, rows: int, size: int
+) -> Float[np.ndarray, "rows coefficients"]:
+    """The predictor's rows over all of theta, for an animal whose own random effects are 0."""
+    matrix = np.zeros((rows, size))
+    if isinstance(predictor, int):
+        matrix[:, predictor] = 1
+    for block in () if isinstance(predictor, int) or not rows else predictor:
+        slots, values = block.entries(frame, rows, own_effect=0.0)
+        np.add.at(matrix, (np.arange(rows)[:, None], slots), values)
+    return matrix
+
+
+def _through(
+    function: Callable[[list[Rows]], Rows],
+    predictors: Sequence[Predictor],
+    frame: Frame,
+    rows: int,
+    theta: Theta,
+) -> tuple[Rows, Float[np.ndarray, "rows coefficients"]]:
+    """A row-by-row function of some predictors, and its gradient."""
+    matrices = [_matrix(predictor, frame, rows, len(theta)) for predictor in predictors]
+    linear, gradients = [matrix @ theta for matrix in matrices], np.zeros((rows, len(theta)))
+    with np.errstate(all="ignore"):
+        for k, matrix in enumerate(matrices):
+            step = 1e-6 * (1 + np.abs(linear[k]))
+            above, below = (function([*linear[:k], linear[k] + h, *linear[k + 1 :]]) for h in (step, -step))
+            gradients += ((above - below) / (2 * step))[:, None] * matrix
+        return function(linear), gradients
+
+
+def _probability(
+    structure: Structure, rate: Probability, theta: Theta, inputs: pd.DataFrame, frame: Frame
+) -> Prediction:
+    fixed = np.full(len(inputs), np.nan)
+    if "time" in frame:
+        labelled = frame["time"].astype(int)
+        looked = {"recapture": structure.data.sampled, "recovery": structure.data.searched}.get(rate.name)
+        fixed = (
+            rate.fixed[labelled]
+            if looked is None
+            else np.where(looked.any(axis=0)[labelled], rate.fixed[labelled], 0)
+        )
+    free, gradients = np.isnan(fixed), np.zeros((len(inputs), len(theta)))
+    if rate.block is None:
+        fixed[free] = np.nanmax(rate.fixed, initial=0)
+    else:
+        gradients[free] = _matrix(
+            (rate.block,), {name: x[free] for name, x in frame.items()}, free.sum(), len(theta)
+        )
+    return Prediction(inputs, gradients @ theta, gradients, rate.link.inverse, fixed)
+
+
+def _shares(
+    predictors: Sequence[Predictor],
+    name: str,
+    labels: Sequence,
+    theta: Theta,
+    inputs: pd.DataFrame,
+    frame: Frame,
+) -> Prediction:
+    """Multinomial probabilities, a row per input and label."""
+    count, rows = len(labels), len(inputs) * len(labels)
+    inputs = inputs.loc[inputs.index.repeat(count)].reset_index(drop=True)
+    inputs[name], chosen = (
+        list(labels) * (rows // count),
+        np.arange(count)[:, None] == np.arange(rows) % count,
+    )
+
+    def logit(linear: list[Rows]) -> Rows:
+        return np.where(chosen, linear, 0).sum(axis=0) - special.logsumexp(
+            np.where(chosen, -np.inf, linear), axis=0
+        )
+
+    frame = {key: np.repeat(values, count) for key, values in frame.items()}
+    return Prediction(inputs, *_through(logit, predictors, frame, rows, theta), special.expit)
+
+
+def _targets(structure: Structure) -> dict[str, tuple[Axis, Distribution, str]]:
+    """What can be predicted about each covariate: its law, and which moment."""
+    targets = {}
+    for axis in structure.axes:
+        targets[axis.name] = axis, axis.transition, "mean"
+        if axis.initial:
+            targets[f"{axis.name}.initial"] = axis, axis.initial, "mean"
+        if not axis.process.is_discrete:
+            targets[f"{axis.name}.mean"], targets[f"{axis.name}.sd"] = (
+                targets[axis.name],
+                (axis, axis.transition, "sd"),
+            )
+            if axis.initial:
+                targets[f"{axis.name}.initial_sd"] = axis, axis.initial, "sd"
+    return targets
+
+
+def _scalars(structure: Structure) -> dict[str, Block]:
+    """Random effects' sds and correlations."""
+    return {
+        block.name: block
+        for block in structure.blocks
+        if block.name.endswith((".id_sd", ".time_sd")) or block.part.link == "atanh"
+    }
+
+
+def predict(
+    structure: Structure,
+    theta: Theta,
+    parameter: str,
+    given: pd.DataFrame,
+    quantiles: Sequence[float] | None = None,
+) -> Prediction:
+    """A probability, a moment of a process, the shares of the latent classes, or a random effect's sd."""
+    targets, scalars = _targets(structure), _scalars(structure)
+    if parameter in structure.probabilities:
+        rate = structure.probabilities[parameter]
+        by_time = rate.block is None and len(np.unique(rate.fixed[~np.isnan(rate.fixed)])) > 1
+        cases = Cases(structure, ("time",) if by_time else rate.variables, rate.timing)
+        return _probability(structure, rate, theta, *cases.complete(given, quantiles))
+    if parameter == MIXTURE and structure.shares:
+        predictors = [0, *((block,) for block in structure.shares)]
+        return _shares(predictors, MIXTURE, structure.levels[MIXTURE], theta, pd.DataFrame(index=[0]), {})
+    if parameter in scalars:
+        gradients = _matrix((scalars[parameter],), {}, 1, len(theta))
+        inverse = np.tanh if scalars[parameter].part.link == "atanh" else np.exp
+        return Prediction(pd.DataFrame(index=[0]), gradients @ theta, gradients, inverse)
+    if parameter not in targets:
+        known = [*structure.probabilities, *targets, *scalars, *([MIXTURE] if structure.shares else [])]
+        raise ModelError(f"This model has no parameter {parameter!r}. {suggestion(parameter, known)}")
+    axis, law, moment = targets[parameter]
+    moves = law is axis.transition
+    follows = moves and moment == "mean" and not axis.process.is_discrete and law.predictors[1] != 0
+    needed = dict.fromkeys([*law.variables, *([axis.name] if follows else [])])
+    scaled = moves and law.form.uses_interval and "interval" in given
+    inputs, frame = Cases(structure, [*needed, *(["interval"] if scaled else [])], law.timing).complete(
+        given, quantiles
+    )
+    if axis.process.is_discrete:
+        return _shares(
+            law.predictors, "to" if moves else axis.name, axis.context.levels, theta, inputs, frame
+        )
+    previous = axis.process.to_model_scale(frame[axis.name]) if follows else 0.0
+
+    def value(linear: list[Rows]) -> Rows:
+        return law.normal(linear, previous, frame["interval"] if scaled else None)[moment == "sd"]
+
+    linear, gradients = _through(value, law.predictors, frame, len(inputs), theta)
+    return Prediction(inputs, linear, gradients, np.exp if moment == "sd" else axis.process.to_data_scale)
+
+
+def process_terms(structure: Structure, theta: Theta, axis: Axis) -> dict[str, Prediction]:
+    """The process in its own terms, such as AR1's eta, mu and sigma, for each of its classes."""
+    law = axis.transition
+    inputs, frame = Cases(structure, law.variables, law.timing).complete(pd.DataFrame(index=[0]))
+    terms = {}
+    for name in axis.process.derived([np.full(1, 0.5)] * 3):
+        positive = name in ("sigma", "rate")
+
+        def value(linear: list[Rows], name: str = name, positive: bool = positive) -> Rows:
+            result = axis.process.derived(linear[:3])[name]
+            return np.log(result) if positive else result
+
+        terms[name] = Prediction(
+            inputs,
+            *_through(value, law.predictors, frame, len(inputs), theta),
+            np.exp if positive else np.positive,
+        )
+    return terms
+
+
+def coefficient_table(structure: Structure, estimate: Estimate, level: float = 0.95) -> pd.DataFrame:
+    """Each coefficient by name, with the reason wherever it has no standard error."""
+    assert estimate.uncertainty is not None
+    values, (se, note) = (
+        estimate.theta[structure.public],
+        estimate.uncertainty.judge(np.eye(structure.size)[structure.public]),
+    )
+    reach = normal_quantile(level) * se
+    columns = {"estimate": values, "se": se, "lower": values - reach, "upper": values + reach, "note": note}
+    return pd.DataFrame(columns, index=list(structure.names))

@@ -1,0 +1,191 @@
+"""Simulate histories from a model, for the animals and occasions of a study."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from mrr_jax.data.histories import Histories
+from mrr_jax.errors import ModelError
+from mrr_jax.model.distinct import rank_within
+from mrr_jax.model.parameters import Theta
+from mrr_jax.model.specification import Specification
+from mrr_jax.model.structure import Structure
+from mrr_jax.model.variables import MIXTURE, Frame, Index, Variables
+
+
+class Simulated(NamedTuple):
+    """What was recorded, and the truth behind it. `values` are NaN where the animal was not alive."""
+
+    data: Histories
+    alive: Bool[np.ndarray, "animals occasions"]
+    values: dict[str, Float[np.ndarray, "animals occasions"]]
+
+
+def one_row_each(data: Histories) -> Histories:
+    """The same data with a row for every animal."""
+    if (np.abs(data.counts) == 1).all():
+        return data
+    rows = np.repeat(np.arange(len(data.codes)), np.abs(data.counts))
+    ids = np.char.add(np.char.add(data.ids[rows].astype(str), "/"), (rank_within(rows) + 1).astype(str))
+    return data.subset(rows)._replace(counts=np.sign(data.counts)[rows], ids=ids)
+
+
+def _choose(logits: list[np.ndarray], random: np.random.Generator) -> Float[np.ndarray, " rows"]:
+    return np.argmax(np.array(logits) + random.gumbel(size=np.shape(logits)), axis=0).astype(float)
+
+
+def _latent(
+    structure: Structure, theta: Theta, animals: int, random: np.random.Generator
+) -> tuple[Theta, Frame]:
+    """New random time effects, and each animal's class and own effects."""
+    theta, latent = theta.copy(), {}
+    if structure.shares:
+        logits = [0.0, *(theta[block.start] for block in structure.shares)]
+        latent[MIXTURE] = _choose([np.full(animals, logit) for logit in logits], random)
+    for block in structure.blocks:
+        if "id" in block.random:
+            latent[block.random["id"].name] = random.normal(size=animals)
+        if "time" in block.random:
+            theta[block.time_slots] = random.normal(
+                0, np.exp(theta[block.random["time"].start]), len(theta[block.time_slots])
+            )
+    return theta, latent
+
+
+def _draw_covariates(
+    structure: Structure,
+    theta: Theta,
+    truth: Variables,
+    latent: Frame,
+    animal: Index,
+    t: Index,
+    marking: bool,
+    random: np.random.Generator,
+) -> None:
+    """Fill in the covariates at marking, or one occasion after these cells."""
+    noise = np.zeros(len(t))
+    for axis in structure.axes:
+        law, values = axis.initial if marking else axis.transition, truth.covariates[axis.name]
+        if law is None:
+            continue
+        frame = law.frame(truth, animal, t) | {name: column[animal] for name, column in latent.items()}
+        linear = law.linear(theta, frame, len(t))
+        if axis.process.is_discrete:
+            values[animal, t + (not marking)] = _choose(linear, random)
+            continue
+        previous = 0.0 if marking else axis.process.to_model_scale(values[animal, t])
+        mean, log_sd = law.normal(linear, previous, None if marking else law.intervals(truth, t))
+        rho = np.tanh(linear[-1]) if law.correlated else 0
+        noise = rho * noise + np.sqrt(1 - rho**2) * random.normal(size=len(t))
+        with np.errstate(all="ignore"):
+            drawn = axis.process.to_data_scale(mean + np.exp(log_sd) * noise)
+        if not np.isfinite(drawn).all():
+            raise ModelError(f"With these coefficients the process of '{axis.name}' runs off to infinity.")
+        values[animal, t + (not marking)] = drawn
+
+
+def _models_for_handling(design: Histories, random: np.random.Generator) -> tuple[Index, Index]:
+    """For each cell, a real recapture of the same occasion, whose measuring and removal a simulated one copies.
+
+    At marking it is the animal's own marking.
+    """
+    rows, n = design.codes.shape
+    t, animal = np.nonzero(((design.codes == 1) & (np.arange(n) > design.first[:, None])).T)
+    if not len(t):
+        t, animal = design.first, np.arange(rows)
+        number = np.zeros(n, int)
+    else:
+        number = np.bincount(t, minlength=n)
+    start = np.where(number > 0, np.cumsum(number) - number, 0)
+    picked = start + (random.random((rows, n)) * np.where(number > 0, number, len(t))).astype(int)
+    at_marking = np.arange(n) == design.first[:, None]
+    return np.where(at_marking, np.arange(rows)[:, None], animal[picked]), np.where(
+        at_marking, np.arange(n), t[picked]
+    )
+
+
+def simulate(
+    structure: Structure,
+    theta: Theta,
+    random: np.random.Generator,
+    measured: Mapping[str, float] | None = None,
+) -> Simulated:
+    """New fates and covariates for the same markings, attributes and surveys.
+
+    Covariates go unmeasured and animals are removed as often as in the data, occasion by occasion, unless
+    `measured` gives a covariate's chance of being measured at an encounter.
+    """
+    if structure.method != "full":
+        raise ModelError(
+            "The trinomial method has no model of the covariate, so it cannot simulate. Use the default method."
+        )
+    design = one_row_each(structure.data)
+    rows, n = design.codes.shape
+    truth, everyone = structure.variables(design), np.arange(rows)
+    recorded, at_marking = dict(truth.covariates), np.arange(n) == design.first[:, None]
+    truth.covariates = {name: np.where(at_marking, values, np.nan) for name, values in recorded.items()}
+    theta, latent = _latent(structure, theta, rows, random)
+    like_animal, like_t = _models_for_handling(design, random)
+    would_remove = design.removed[like_animal] & (design.last[like_animal] == like_t)
+
+    def happens(name: str, animal: Index, t: int) -> Bool[np.ndarray, " cells"]:
+        chance = structure.probabilities[name].at(theta, truth, animal, np.full(len(animal), t), latent)
+        return random.random(len(animal)) < (chance ** design.intervals[t] if name == "survival" else chance)
+
+    _draw_covariates(structure, theta, truth, latent, everyone, design.first, True, random)
+    codes, alive = at_marking.astype(np.int8), at_marking.copy()
+    for t in range(n - 1):
+        at_risk = np.flatnonzero(alive[:, t] & ~((codes[:, t] == 1) & would_remove[:, t]))
+        survives = happens("survival", at_risk, t)
+        living, dead = at_risk[survives], at_risk[~survives]
+        codes[dead[happens("recovery", dead, t)], t + 1] = 2
+        if len(living):
+            alive[living, t + 1] = True
+            _draw_covariates(structure, theta, truth, latent, living, np.full(len(living), t), False, random)
+            codes[living[happens("recapture", living, t + 1)], t + 1] = 1
+
+    covariates = {}
+    for axis in structure.axes:
+        kept = ~np.isnan(recorded[axis.name][like_animal, like_t])
+        if measured and axis.name in measured:
+            kept = (random.random((rows, n)) < measured[axis.name]) | (at_marking & (axis.initial is None))
+        covariates[axis.name] = np.where(kept & (codes == 1), truth.covariates[axis.name], np.nan)
+    data = design._replace(
+        codes=codes,
+        covariates=covariates,
+        levels={axis.name: axis.context.levels for axis in structure.axes if axis.context.levels},
+        counts=np.where(((codes == 1) & would_remove).any(axis=1), -1, 1),
+        notes=("These data are simulated.",),
+    )
+    return Simulated(data, alive, dict(truth.covariates))
+
+
+def with_placeholders(spec: Specification, design: Histories) -> Structure:
+    """Bind a model to a study design, standing in for the values of any continuous covariate that it lacks."""
+    absent = [
+        name
+        for name, process in spec.covariates.items()
+        if isinstance(design, Histories) and name not in design.covariates and not process.is_discrete
+    ]
+    if not absent:
+        return Structure(spec, design)
+    values = np.where(
+        design.codes == 1, np.linspace(10, 20, design.codes.size).reshape(design.codes.shape), np.nan
+    )
+    structure = Structure(
+        spec, design._replace(covariates={**design.covariates, **dict.fromkeys(absent, values)})
+    )
+    factors = [factor for block in structure.blocks for term in block.design.terms for factor, _ in term]
+    for name in absent:
+        if spec.covariates[name].initial is None or any(
+            x.learns_from_data and name in x.variables for x in factors
+        ):
+            raise ModelError(
+                f"This model takes knots, scales or values at marking from the measurements of '{name}', so the "
+                "design must hold some."
+            )
+    return structure

@@ -1,0 +1,259 @@
+"""A fit as an ecologist reads it: the data, the model, what to beware of, and the estimates."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from mrr_jax.display import Section, Summary
+from mrr_jax.errors import listing
+from mrr_jax.inference.estimate import BOUNDARY, CONFOUNDED, NO_DATA, Estimate
+from mrr_jax.inference.prediction import coefficient_table, predict, process_terms
+from mrr_jax.inference.verification import PROMISED_ERROR
+from mrr_jax.model.parameters import Axis, Probability
+from mrr_jax.model.structure import Structure
+from mrr_jax.model.variables import MIXTURE
+
+_MOST_ROWS = 60
+_QUANTILES = (0.1, 0.5, 0.9)
+_RESULTS = ["estimate", "se", "lower", "upper", "note"]
+_ADVICE = {
+    BOUNDARY: "On a boundary (a probability at 0 or 1, or a variance at 0), so without a standard error: {}. "
+    "These still count as parameters; a profile likelihood gives an interval.",
+    CONFOUNDED: "Confounded: {}. The data determine only a combination of these, or nothing, so none has a standard error "
+    "and the surplus does not count as parameters. Fix or drop one.",
+    NO_DATA: "No data bear on: {}. These have no estimate and do not count as parameters.",
+}
+
+
+def _natural(structure: Structure, estimate: Estimate, parameter: str) -> pd.DataFrame:
+    """A parameter by class, over the range of its first number if that makes a short table."""
+    nothing = pd.DataFrame(index=[0])
+    found = predict(structure, estimate.theta, parameter, nothing, _QUANTILES)
+    return (
+        found if len(found.inputs) <= 24 else predict(structure, estimate.theta, parameter, nothing)
+    ).table(estimate)
+
+
+def _section(heading: str, table: pd.DataFrame, *lines: str) -> Section:
+    if len(table) > _MOST_ROWS:
+        lines, table = (*lines, f"The first {_MOST_ROWS} of {len(table)} rows."), table.head(_MOST_ROWS)
+    return Section(heading, lines, table if (table.iloc[:, -1] != "").any() else table.iloc[:, :-1])
+
+
+def convergence_problem(estimate: Estimate) -> str:
+    """What to tell the user if the search failed; else empty."""
+    if not estimate.problem:
+        return ""
+    return (
+        f"The fit did not converge: {estimate.problem}. Do not use these numbers. Simplify the model, or fit again "
+        "with start=fit.params."
+    )
+
+
+def grid_problem(estimate: Estimate) -> str:
+    """What to tell the user if the integral is less accurate than the automatic grid promises; else empty."""
+    if estimate.grid_error <= PROMISED_ERROR:
+        return ""
+    error = f"On this grid the log-likelihood is off by {estimate.grid_error:.2g}."
+    if estimate.grid_was_given:
+        return f"{error} Leave the grid out to have it chosen and verified."
+    return (
+        f"{error} No grid within the limits does better. Look for a wild measurement, a process sd near 0, a formula "
+        "that jumps as the covariate changes, or a very large random effect."
+    )
+
+
+def cautions(structure: Structure, estimate: Estimate) -> tuple[str, ...]:
+    """Every reason not to take a number at face value, in full sentences."""
+    notes = [convergence_problem(estimate), grid_problem(estimate)]
+    coefficients = coefficient_table(structure, estimate)
+    for reason, advice in _ADVICE.items():
+        names = coefficients.index[coefficients["note"] == reason]
+        places = []
+        for rate in structure.probabilities.values():
+            if rate.block and set(rate.block.names) & set(names):
+                table = predict(structure, estimate.theta, rate.name, pd.DataFrame(index=[0])).table(estimate)
+                inputs = [
+                    name
+                    for name in table.columns[: -len(_RESULTS)]
+                    if name in structure.levels or name == "time"
+                ]
+                rows = table[table.iloc[:, -1] == reason].iloc[:, : -len(_RESULTS)][inputs]
+                places += [
+                    f"{rate.name} at " + " and ".join(f"{k} {v}" for k, v in row.items())
+                    for row in rows.to_dict("records")
+                ]
+        if len(names):
+            notes.append(
+                advice.format(
+                    f"{listing(places, 12)} (coefficients {listing(names, 6)})"
+                    if places
+                    else listing(names, 12)
+                )
+            )
+    for block in structure.blocks:
+        for factor in {factor for term in block.design.terms for factor, _ in term}:
+            for axis, grid in zip(structure.continuous, estimate.quadrature.grids, strict=True):
+                low, high = factor.limits.get(axis.name, (-np.inf, np.inf))
+                if grid.range and (grid.range[0] < low or grid.range[1] > high):
+                    notes.append(
+                        f"The process allows values of {axis.name} for which {factor.expression.text} is undefined. In "
+                        f"{block.name} they count as {low if grid.range[0] < low else high:.3g}. A process with log=True stays positive."
+                    )
+    return tuple(note for note in notes if note)
+
+
+def _describe_rate(structure: Structure, rate: Probability) -> str:
+    data = structure.data
+    if rate.block is None and rate.name not in structure.spec.fixed:
+        return ""
+    text = (
+        f"~ {rate.block.part.formula.strip().lstrip('~ ')}  ({rate.link.name} link)"
+        if rate.block
+        else "not estimated"
+    )
+    if not np.isnan(rate.fixed).any() and np.ptp(rate.fixed) == 0:
+        text = f"fixed at {rate.fixed[0]:g}"
+    elif (given := ~np.isnan(rate.fixed)).any():
+        text += "; fixed at " + listing(
+            f"{p:g} for {t}" for p, t in zip(rate.fixed[given], data.times[given], strict=True)
+        )
+    looked = {"recapture": data.sampled, "recovery": data.searched}.get(rate.name)
+    if looked is not None and len(skipped := data.times[1:][~looked.any(axis=0)[1:]]):
+        text += f"; 0 for {listing(skipped)}, when nobody looked"
+    return f"{rate.name}: {text}"
+
+
+def describe_process(axis: Axis) -> str:
+    """A process as the user would write it."""
+    options = {k: v for k, v in vars(axis.process).items() if v != getattr(type(axis.process), k, ...)}
+    return f"{type(axis.process).__name__}({', '.join(f'{k}={v!r}' for k, v in options.items())})"
+
+
+def _model_section(structure: Structure) -> Section:
+    spec = structure.spec
+    lines = [line for rate in structure.probabilities.values() if (line := _describe_rate(structure, rate))]
+    for axis in structure.axes:
+        lines.append(
+            f"{axis.name}: {describe_process(axis)}, {'modelled' if axis.initial else 'conditioned on'} at marking"
+        )
+    if spec.age_classes:
+        lines.append(
+            "age classes: " + ", ".join(f"{name} from {age:g}" for name, age in spec.age_classes.items())
+        )
+    if structure.method == "trinomial":
+        releases = np.abs(structure.data.counts) @ structure.releases(structure.reference.variables).sum(
+            axis=1
+        )
+        lines.append(
+            f"trinomial method: only the next occasion after each of {releases} measured releases is used"
+        )
+    return Section("Model", tuple(lines))
+
+
+def _data_section(structure: Structure) -> Section:
+    data = structure.data
+    counts = np.abs(data.counts)
+    seen = counts @ (data.codes == 1).sum(axis=1)
+    lines = [
+        f"{data.n_animals} animals, {data.n_occasions} occasions ({data.times[0]} to {data.times[-1]}), {seen} live "
+        f"encounters, {counts @ data.recovered} recovered dead, {counts @ data.removed} removed"
+    ]
+    for name in structure.processes:
+        measured = counts @ (~np.isnan(data.covariates[name])).sum(axis=1)
+        lines.append(
+            f"{name}: recorded at {measured} live encounters, unrecorded at {seen - measured} ({1 - measured / seen:.0%})"
+        )
+    return Section("Data", (*lines, *data.notes))
+
+
+def _fit_section(structure: Structure, estimate: Estimate) -> Section:
+    assert estimate.uncertainty is not None
+    count = estimate.uncertainty.n_params
+    lines = [
+        f"log-likelihood {estimate.loglik:.3f}, {count} parameters, AIC {2 * count - 2 * estimate.loglik:.3f}",
+        "NOT CONVERGED" if estimate.problem else f"converged in {estimate.iterations} iterations",
+    ]
+    for axis, grid in zip(structure.continuous, estimate.quadrature.grids, strict=True):
+        assert grid.range is not None
+        lines.append(
+            f"grid for {axis.name}: {grid.m} points from {grid.range[0]:.4g} to {grid.range[1]:.4g}, {grid.rule} rule"
+        )
+    if estimate.quadrature.normal_points:
+        lines.append(f"(1|id): {estimate.quadrature.normal_points} Gauss-Hermite points")
+    if estimate.quadrature.grids or estimate.quadrature.normal_points:
+        lines.append(f"measured quadrature error in the log-likelihood: {estimate.grid_error:.1e}")
+    if structure.size > structure.public.stop:
+        lines.append("(1|time): Laplace approximation")
+    return Section("Fit", tuple(lines))
+
+
+def _rate_section(structure: Structure, estimate: Estimate, rate: Probability) -> Section:
+    assert rate.block is not None
+    table, lines = _natural(structure, estimate, rate.name), []
+    numbers = [
+        x
+        for x in rate.variables
+        if x not in structure.levels and (x in structure.processes or x in structure.data.attributes)
+    ]
+    if numbers:
+        spread = len(table) > len(
+            predict(structure, estimate.theta, rate.name, pd.DataFrame(index=[0])).inputs
+        )
+        lines += [f"At the 10th, 50th and 90th percentile of {numbers.pop(0)}."] if spread else []
+        lines += [f"At the mean {' and '.join(numbers)}."] if numbers else []
+    lines += (
+        ["Per unit of time."] if rate.name == "survival" and (structure.data.intervals != 1).any() else []
+    )
+    lines += ["For an animal whose own effect is 0."] if "id" in rate.block.random else []
+    return _section(f"{rate.name.capitalize()} probability", table, *([" ".join(lines)] if lines else []))
+
+
+def _stacked(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    return pd.concat(tables, names=["parameter"]).reset_index(0, allow_duplicates=True)
+
+
+def summary(structure: Structure, estimate: Estimate) -> Summary:
+    """The whole summary. Intervals are at 95%."""
+    sections = [_data_section(structure), _model_section(structure), _fit_section(structure, estimate)]
+    if notes := cautions(structure, estimate):
+        sections.append(Section("Warnings", notes))
+    sections += [
+        _rate_section(structure, estimate, rate) for rate in structure.probabilities.values() if rate.block
+    ]
+    for axis in structure.axes:
+        if axis.process.is_discrete:
+            sections.append(_section(f"Transitions of {axis.name}", _natural(structure, estimate, axis.name)))
+        elif terms := process_terms(structure, estimate.theta, axis):
+            scale = f"log({axis.name})" if getattr(axis.process, "log", False) else axis.name
+            legend = (
+                ["next = now + eta * (mu - now) + sigma * noise, per unit of time"] if "eta" in terms else []
+            )
+            sections.append(
+                _section(
+                    f"Process of {scale}", _stacked({k: x.table(estimate) for k, x in terms.items()}), *legend
+                )
+            )
+    if structure.shares:
+        sections.append(
+            _section("Shares of the latent classes at marking", _natural(structure, estimate, MIXTURE))
+        )
+    for heading, names in {
+        "Standard deviations of random effects (link scale)": [
+            sd.name for x in structure.blocks for sd in x.random.values()
+        ],
+        "Correlations": [block.name for block in structure.blocks if block.part.link == "atanh"],
+    }.items():
+        if names:
+            sections.append(
+                _section(heading, _stacked({name: _natural(structure, estimate, name) for name in names}))
+            )
+    table = coefficient_table(structure, estimate).rename_axis("coefficient").reset_index()
+    scales = "Probabilities are on the link scale, standard deviations on the log scale. Intervals are 95%."
+    sections.append(
+        Section(
+            "Coefficients", (scales,), table if (table["note"] != "").any() else table.drop(columns="note")
+        )
+    )
+    return Summary("Mark-recapture-recovery fit", tuple(sections))
