@@ -60,7 +60,7 @@ def _age(texts: Sequence[str]) -> float | str:
     return float(texts[-1]) if re.fullmatch(r"-?\d+\.?\d*|\.\d+", texts[-1]) else texts[-1]
 
 
-# By option: what to show for its value (or its choices), how to read it if it is not plain text, and the help.
+# By option: what to show for its value (or its choices), how to read it unless it is text, and its help.
 _OPTIONS: dict[str, tuple[str | list[str] | None, Callable[[Sequence[str]], Any] | None, str]] = {
     "layout": (["long", "wide", "live", "ldld"], None, "The layout, if it is in doubt."),
     "id": ("COLUMN", None, "The column that identifies animals."),

@@ -21,7 +21,7 @@ def frozen(array: Shaped[np.ndarray, "*shape"]) -> Shaped[np.ndarray, "*shape"]:
 
 def text_of(value: object) -> str:
     """A value as a person would type it: 3.0 is '3'."""
-    if isinstance(value, float | np.floating) and float(value).is_integer() and abs(value) < 1e16:
+    if isinstance(value, float | np.floating) and float(value).is_integer() and abs(float(value)) < 1e16:
         return str(int(value))
     return str(value)
 
@@ -34,7 +34,8 @@ def animals(ids: Shaped[np.ndarray, " rows"], rows: Int[np.ndarray, " some"]) ->
 
 def _array(values: Any, name: str) -> Shaped[np.ndarray, "..."]:
     if np.ma.isMaskedArray(values):
-        return np.where(np.ma.getmaskarray(values), np.nan if values.dtype.kind in "fiub" else None, values)
+        gap = np.array(np.nan if values.dtype.kind in "fiub" else None)
+        return np.where(np.ma.getmaskarray(values), gap, values)
     try:
         return np.asarray(values)
     except ValueError:

@@ -19,7 +19,8 @@ from mrr_jax.data.sources.table import ROW_NAMES, Column, Table
 
 def is_named(name: str, options: Options) -> bool:
     """Whether the user listed this column as data, which stops it being taken for anything else."""
-    return among(name, [*options.covariates, *options.attributes, *options.factors, options.states or ""])
+    listed = [*options.covariates, *options.attributes, *options.factors, options.states]
+    return among(name, filter(None, listed))
 
 
 def data_columns(table: Table, options: Options, log: Log) -> Iterator[tuple[str, Variable]]:
@@ -32,7 +33,8 @@ def data_columns(table: Table, options: Options, log: Log) -> Iterator[tuple[str
             log.note("The unnamed first column was taken for row numbers and left out.")
         elif looks_like("remark", name) or looks_like("date", name) or looks_like("id", name):
             log.note(
-                f"'{name}' was left out as a remark, a date or a second id. List it in attributes or covariates to keep it."
+                f"'{name}' was left out as a remark, a date or a second id. "
+                "List it in attributes or covariates to keep it."
             )
         elif np.isnan((variable := values.variable(column, table, options, log)).values).all():
             log.note(f"'{name}' is empty and was left out.")
@@ -69,7 +71,8 @@ def add_attribute(
     draft.attributes[name] = Variable(agreed, variable.levels)
     if disagree.any():
         log.note(
-            f"'{name}' is recorded in more than one way, and left missing, for {draft.name(np.flatnonzero(disagree))}."
+            f"'{name}' is recorded in more than one way, and left missing, "
+            f"for {draft.name(np.flatnonzero(disagree))}."
         )
     if (unknown := np.isnan(agreed) & ~disagree).any():
         log.note(f"'{name}' is missing for {counted(unknown.sum(), 'animal')}: {some(draft.ids[unknown])}.")
@@ -80,7 +83,8 @@ def stacked(parts: list[Variable], name: str, log: Log) -> Variable:
     kinds = {part.levels is None for part in parts if not np.isnan(part.values).all()}
     if len(kinds) > 1:
         log.stop(
-            f"'{name}' holds numbers in one place and text in another. Correct it, or add {show('factors', [name])}."
+            f"'{name}' holds numbers in one place and text in another. Correct it, "
+            f"or add {show('factors', [name])}."
         )
     if kinds != {False}:
         return Variable(np.concatenate([part.values for part in parts]))
@@ -94,6 +98,14 @@ def stacked(parts: list[Variable], name: str, log: Log) -> Variable:
         for part in parts
     ]
     return Variable(np.concatenate(recoded), tuple(levels))
+
+
+def ask_if_count(name: str, log: Log) -> None:
+    """Ask whether a column holds numbers of animals."""
+    log.ask(
+        f"If '{name}' counts the animals with each history, add {show('count', name)}; "
+        f"if not, add {show('attributes', [name])}."
+    )
 
 
 def counts(column: Column, table: Table, options: Options, log: Log) -> Int[np.ndarray, " rows"]:

@@ -24,8 +24,11 @@ from mrr_jax.data.sources.table import Column, Table, tidy
 KEY = "mrr_jax"
 # A file may choose among its own columns, but never name another file to open.
 _ALLOWED = {"layout", "id", "time", "status", "history", "count", "groups", "covariates", "attributes"}
-_ALLOWED |= {"factors", "na_values", "times", "initial_age", "decimal"}
-_DAMAGED = f"The '{KEY}' description in this file is damaged or no longer fits its records. Delete it to read the rest."
+_ALLOWED |= {"factors", "na_values", "times", "initial_age"}
+_DAMAGED = (
+    f"The '{KEY}' description in this file is damaged or no longer fits its records. "
+    "Delete it to read the rest."
+)
 
 
 def escape(text: str) -> str:
@@ -99,6 +102,8 @@ def _relabelled(variable: Variable, levels: list[str] | None) -> Variable:
 
 def _restore(saved: Mapping[str, Any], draft: Draft, given: Mapping[str, Any]) -> None:
     n = len(draft.times)
+    if any(name.isdigit() and name not in saved["options"]["attributes"] for name in draft.attributes):
+        raise ValueError("an occasion was added")
     for name in ("sampled", "searched"):
         mask = saved[name]
         if isinstance(mask, str):  # The name of a column with a pattern of y and n for each animal.
@@ -133,5 +138,6 @@ def restore(saved: Mapping[str, Any], draft: Draft, given: Mapping[str, Any], lo
         log.stop(_DAMAGED)
     log.notes = [note for note in log.notes if not note.startswith("No animal was seen alive")]
     log.note(
-        f"The occasions, the survey effort and the role of each column come from the file's '{KEY}' description."
+        "The occasions, the survey effort and the role of each column come from the file's "
+        f"'{KEY}' description."
     )

@@ -76,7 +76,8 @@ def _note_design(draft: Draft, options: Options, log: Log) -> None:
         unit = ", in years" if draft.calendar.rule == "dates" else ""
         steps = [f"{step:.4g}" for step in draft.intervals]
         log.note(
-            f"The intervals follow from the occasions{unit}: {some(steps)}. The option intervals overrides them."
+            f"The intervals follow from the occasions{unit}: {some(steps)}. "
+            "The option intervals overrides them."
         )
     empty = ~(draft.codes == 1).any(axis=0) & np.broadcast_to(draft.sampled, draft.codes.shape).any(axis=0)
     if empty.any():

@@ -75,7 +75,8 @@ class Histories:
     ) -> None:
         matrix = coerce.code_matrix(codes)
         rows, n = matrix.shape
-        covariates, levels = ({} if given is None else given for given in (covariates, levels))  # type: ignore[assignment]
+        covariates = {} if covariates is None else covariates
+        levels = {} if levels is None else levels
         if not isinstance(covariates, Mapping) or not isinstance(levels, Mapping):
             raise DataError(
                 "covariates and levels must be dicts by name, such as covariates={'mass': values}."
@@ -109,7 +110,8 @@ class Histories:
         names = Counter([*self.covariates, *self._attributes, *self._occasions])
         if twice := [name for name, uses in names.items() if uses > 1]:
             raise DataError(
-                f"'{twice[0]}' is in more than one of covariates, attributes and occasions. Rename one of them."
+                f"'{twice[0]}' is in more than one of covariates, attributes and occasions. "
+                "Rename one of them."
             )
         problems = []
         for breach in breaches(self.codes, self.counts, self.covariates, self.sampled, self.searched):
@@ -191,8 +193,8 @@ class Histories:
         return m_array(self)
 
     def write(self, path: str | os.PathLike[str], *, layout: Literal["long", "wide"] | None = None) -> None:
-        """Write a CSV file, long by default, or MARK's format if the name ends in .inp. It reads back equal."""
-        from mrr_jax.data.write import write
+        """Write a file that reads back equal: CSV, long by default, or MARK's format for a .inp name."""
+        from mrr_jax.data.writing.write import write
 
         write(self, path, layout)
 
@@ -242,7 +244,8 @@ class Histories:
 
     def __repr__(self) -> str:
         columns = listing([*self.covariates, *self._attributes, *self._occasions])
-        return f"<Histories: {self.n_animals:,} animals, {self.n_occasions} occasions{columns and '; '}{columns}>"
+        size = f"{self.n_animals:,} animals, {self.n_occasions} occasions"
+        return f"<Histories: {size}{columns and '; '}{columns}>"
 
 
 def _same_labels(a: Shaped[np.ndarray, " n"], b: Shaped[np.ndarray, " n"]) -> bool:

@@ -21,6 +21,8 @@ from mrr_jax.data.parsing.occasions import Calendar, Moments
 from mrr_jax.data.parsing.values import Variable
 from mrr_jax.data.sources.table import Table
 
+_LONGEST_LIFE = 250
+
 
 @dataclass(frozen=True)
 class Extras:
@@ -91,7 +93,8 @@ def _death_table(
     )
     if len(found) != 1:
         log.stop(
-            f"Name the column of {table.name} that dates the deaths, as in {show('death', (found or ['found'])[0])}."
+            f"Name the column of {table.name} that dates the deaths, "
+            f"as in {show('death', (found or ['found'])[0])}."
         )
     if others := [name for name in table.columns if name != table.find(found[0])]:
         log.note(f"Of {table.name}, only the id and '{found[0]}' were used, and not {quoted(others)}.")
@@ -146,6 +149,10 @@ def _ages_from_births(source: Joined, name: str, draft: Draft, options: Options,
         return
     marked = draft.points[(draft.codes == 1).argmax(axis=1)]
     draft.initial_age = draft.calendar.ages(Moments(when, births.dated, np.isnan(when)), marked, log)
+    if draft.calendar.rule != "month":
+        ancient = np.flatnonzero(draft.initial_age > _LONGEST_LIFE)
+        remedy = f"Correct '{name}', or give the ages with the option initial_age."
+        draft.reject(f"Older than {_LONGEST_LIFE} at marking", ancient, remedy, log)
     log.note(f"Ages at marking were worked out from '{name}'.")
 
 
@@ -228,7 +235,8 @@ def add_occasion_columns(table: Table, draft: Draft, options: Options, log: Log)
         agreed, disagree = per_group(variable.values, occasion, n)
         if disagree.any():
             log.ask(
-                f"{table.name} gives more than one '{name}' for {some(draft.times[disagree])}. Keep one row each."
+                f"{table.name} gives more than one '{name}' for {some(draft.times[disagree])}. "
+                "Keep one row each."
             )
         elif np.isnan(agreed).any():
             log.note(f"'{name}' is missing for occasion {some(draft.times[np.isnan(agreed)])}.")
@@ -242,12 +250,16 @@ def enter_deaths(
     occasion = np.searchsorted(draft.points, point)
     beyond = occasion == len(draft.points)
     if beyond.any():
-        text = f"died after the last occasion, {draft.times[-1]}"
-        if beyond.all() and point.min() > draft.points[-1] + 1000 and draft.calendar.rule == "numbers":
+        if point.max() > draft.points[-1] + _LONGEST_LIFE and draft.calendar.rule in ("numbers", "year"):
             log.stop(
-                f"Every dead animal {text}. Label the occasions as the deaths are, with the option times."
+                f"A death at {point.max():.0f} ({draft.name(animal[[point.argmax()]])}) is far "
+                "beyond the last "
+                f"occasion, {draft.times[-1]}. Correct it, or label the occasions with the option times."
             )
-        log.note(f"These animals {text}, and count as not recovered: {some(draft.ids[animal[beyond]])}.")
+        log.note(
+            f"Deaths after the last occasion, {draft.times[-1]}, "
+            f"were left out: {some(draft.ids[animal[beyond]])}."
+        )
     animal, occasion = animal[~beyond], occasion[~beyond]
     clash = draft.codes[animal, occasion] == 1
     remedy = (

@@ -68,4 +68,5 @@ class Log:
             message += (
                 f"\nTo leave out the invalid animals or rows instead, add {show('on_invalid', 'drop')}."
             )
-        raise DataError(f"{self.source}: {message}")
+        text = "".join(char if char.isprintable() or char == "\n" else "?" for char in message)
+        raise DataError(f"{self.source}: {text}")

@@ -106,10 +106,11 @@ def read(
         DataError: With every problem found, its rows and animals, and what to do.
     """
     given = {name: value for name, value in locals().items() if name != "source" and value is not None}
-    return _read(source, name_of(source), given)
+    return read_named(source, name_of(source), given)
 
 
-def _read(source: Any, name: str, given: dict[str, Any]) -> Histories:
+def read_named(source: Any, name: str, given: dict[str, Any]) -> Histories:
+    """`read`, for a source that goes by `name`, with the options that were given."""
     log = Log(name)
     options = make_options(given)
     loaded = load(source, name, options.sheet, options, log)

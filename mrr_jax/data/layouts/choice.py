@@ -8,7 +8,7 @@ from mrr_jax.data.joins import Extras
 from mrr_jax.data.layouts.long import read_long
 from mrr_jax.data.layouts.records import time_columns
 from mrr_jax.data.layouts.strings import read_strings
-from mrr_jax.data.layouts.wide import code_columns, read_wide
+from mrr_jax.data.layouts.wide import code_columns, coded_runs, read_wide
 from mrr_jax.data.log import Log, quoted
 from mrr_jax.data.options import Options, show
 from mrr_jax.data.parsing.ids import id_column
@@ -42,16 +42,24 @@ def _row_per_animal(table: Table, options: Options, log: Log) -> list[str]:
     strings = matching("history", free) if options.layout != "wide" else []
     if len(strings) > 1:
         log.stop(
-            f"Any of {quoted(strings)} could hold the histories. Choose one, as in {show('history', strings[0])}."
+            f"Any of {quoted(strings)} could hold the histories. Choose one, "
+            f"as in {show('history', strings[0])}."
         )
     if strings or options.layout in ("live", "ldld"):
         return strings
     ids = [options.id] if options.id else matching("id", free)
     repeated = any(
-        len(table.columns[found].values) < len(table.rows) / 1.1 for found in map(table.find, ids) if found
+        len(table.columns[found].values) < len(table.rows) for found in map(table.find, ids) if found
     )
-    is_long = repeated and (matching("time", free) or matching("date", free))
-    return [] if is_long and options.layout is None else code_columns(table, options, log)
+    if options.layout or not (repeated and (matching("time", free) or matching("date", free))):
+        return code_columns(table, options, log)
+    for names in coded_runs(table, options).values():
+        if len(names) > 2:
+            log.stop(
+                f"Ids repeat, as with a row per encounter, but {quoted(names)} look like a column per "
+                f"occasion. Add {show('layout', 'long')} or {show('layout', 'wide')}."
+            )
+    return []
 
 
 def read_table(table: Table, extras: Extras, options: Options, log: Log) -> Draft:

@@ -51,7 +51,8 @@ def _without_comments(text: str, log: Log) -> tuple[str, list[str]]:
         # An unclosed comment runs on to the end of the next one, and hides the records in between.
         if "/*" in comment and re.search(r"\d\s*;", comment):
             log.stop(
-                f"The comment that opens on line {text.count(chr(10), 0, start) + 1} runs into another. Close it with */."
+                f"The comment that opens on line {text.count(chr(10), 0, start) + 1} runs into another. "
+                "Close it with */."
             )
         kept += [text[at:start], " " + "\n" * comment.count("\n")]
         comments.append(comment)
@@ -109,17 +110,17 @@ def _group_count(
         if len(sizes) > 1:
             log.stop("Each list in groups needs one label per column of counts, so all must be equally long.")
         return sizes.pop()
-    if names:
-        return total - len(names)
-    if records.group_labels or total == 1:
+    if records.group_labels or total - len(names) <= 1:
         return max(records.group_labels, default=1)
     whole = np.logical_and.accumulate((numbers == np.round(numbers)).all(axis=0))
     # Only a record that is zero throughout may hold no animals.
     filled = np.logical_or.accumulate(numbers != 0, axis=1)
     possible = np.flatnonzero(whole & (filled == filled[:, -1:]).all(axis=0)) + 1
+    possible = possible[possible <= total - len(names)]
     if len(possible) != 1:
         log.stop(
-            f"Each record has {total} numbers, and the file does not say which are counts for groups and which "
+            f"Each record has {total} numbers, and the file does not say which are counts for "
+            "groups and which "
             f"are covariates. Name the groups, as in {show('groups', {'sex': ['Male', 'Female']})}, and the "
             f"covariates, as in {show('attributes', ['weight'])}."
         )
@@ -153,7 +154,8 @@ def as_table(
     if (wrong := ((counts != np.round(counts)) | (np.abs(counts) > MAX_COUNT)).any(axis=1)).any():
         log.stop(
             f"The counts in {source.at(wrong)} are not whole numbers of animals: "
-            f"{quoted([' '.join(cells[k]) for k in np.flatnonzero(wrong)[:3]])}. Correct them, or the number of groups."
+            f"{quoted([' '.join(cells[k]) for k in np.flatnonzero(wrong)[:3]])}. Correct them, "
+            "or the number of groups."
         )
     held = counts != 0
     if (empty := ~held.any(axis=1)).all():

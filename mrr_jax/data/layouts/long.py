@@ -43,7 +43,8 @@ def _moments(
     unknown = np.isnan(moments.when)
     if unknown.all():
         log.stop(
-            f"'{column.name}' holds no numbers or dates, but {quoted(column.text)}. If these are the names of "
+            f"'{column.name}' holds no numbers or dates, but {quoted(column.text)}. "
+            "If these are the names of "
             f"occasions, list them all in order, as in {show('times', column.text[:3].tolist())}."
         )
     if unknown.any():
@@ -86,14 +87,16 @@ def _postpone(
     late = after & (deaths.point <= last_point[deaths.animal])
     if late.any():
         log.note(
-            f"Moved {counted(late.sum(), 'death')} to the next occasion, as the animal was caught earlier in the same one."
+            f"Moved {counted(late.sum(), 'death')} to the next occasion, "
+            "as the animal was caught earlier in the same one."
         )
     deaths.point[late] = np.nextafter(last_point[deaths.animal[late]], np.inf)
     if options.deaths_after_survey:
         undated = np.isnan(deaths.day)
         deaths.point[undated] = np.nextafter(deaths.point[undated], np.inf)
         log.note(
-            "Each death was taken to follow the survey that it is labelled with, and moved to the next occasion."
+            "Each death was taken to follow the survey that it is labelled with, "
+            "and moved to the next occasion."
         )
 
 
@@ -112,7 +115,8 @@ def _removals(
     if later.any() or dead.any():
         animals = np.union1d(rows.animal[later], deaths.animal[dead])
         log.note(
-            f"Left out {counted(later.sum() + dead.sum(), 'record')} after the removal of {draft.name(animals)}."
+            f"Left out {counted(later.sum() + dead.sum(), 'record')} after the removal of "
+            f"{draft.name(animals)}."
         )
     rows.live &= ~later
     rows.used &= ~later
@@ -131,7 +135,8 @@ def _mark_unsampled(rows: Rows, status: Int[np.ndarray, " rows"], draft: Draft, 
     if not draft.sampled.all():
         skipped = draft.times[~draft.sampled].tolist()
         log.note(
-            f"No animal was seen alive at {quoted(skipped)}, so no survey is assumed there. The dead are still "
+            f"No animal was seen alive at {quoted(skipped)}, so no survey is assumed there. "
+            "The dead are still "
             f"taken to have been searched for; if they were not, add {show('unsearched', skipped[:10])}."
         )
     if (missed := (status == UNSAMPLED) & (rows.occasion >= 0)).any():
@@ -163,8 +168,7 @@ def read_long(
     elif options.codes:
         log.stop(f"codes needs a status column. Name it, as in {show('status', 'fate')}.")
 
-    listed = time.text[~time.blank].tolist() if time.categorical and not options.times else options.times
-    calendar = Calendar.of(listed if options.times or not _are_times(listed) else (), options, log)
+    calendar = Calendar.of(options.times, options, log)
     when, dated, _ = _moments(time, animal, calendar, table, options, log)
     known = ~np.isnan(when)
     live, dead = known & ((status == ALIVE) | (status == REMOVED)), known & (status == DEAD)
@@ -199,8 +203,8 @@ def read_long(
         locate=lambda k: table.at(animal == k),
     )
     if (unlisted := live & (occasion < 0)).any():
-        text = f"{quoted(time.take(unlisted).text)} in {table.at(unlisted)} matches none of the listed occasions."
-        log.invalid(f"{text} Correct it, or add it to times.", animal[unlisted])
+        text = f"{quoted(time.take(unlisted).text)} in {table.at(unlisted)}"
+        log.invalid(f"{text} matches no listed occasion. Correct it, or add it to times.", animal[unlisted])
         log.unreadable_animals.append(animal[unlisted])
     rows = Rows(animal, occasion, when, live & ~unlisted, dead, np.ones(len(animal), bool))
     if options.count:
@@ -218,8 +222,3 @@ def read_long(
     for source in sources[1:]:
         joins.add_animal_columns(source, draft, options, log)
     return draft
-
-
-def _are_times(labels: list[str] | tuple[str, ...]) -> bool:
-    """Whether a factor's levels are years or dates, which order themselves."""
-    return all(label[:1].isdigit() for label in labels)

@@ -16,7 +16,7 @@ from mrr_jax.data.coerce import text_of
 from mrr_jax.data.draft import Draft
 from mrr_jax.data.limits import check_size
 from mrr_jax.data.log import Log, quoted
-from mrr_jax.data.options import Options, among, show
+from mrr_jax.data.options import Options, among
 from mrr_jax.data.parsing import codes, values
 from mrr_jax.data.parsing import ids as identity
 from mrr_jax.data.parsing.names import matching
@@ -46,7 +46,7 @@ def decode_symbols(
     log: Log,
     **defaults: int,
 ) -> Grid:
-    """Give each symbol its meaning. With `states`, a letter or digit is a state in which the animal was seen."""
+    """Give each symbol its meaning. With `states`, a letter or digit is the state of a live animal."""
     found = codes.meanings(symbols, options, log, **{".": codes.UNSAMPLED, **defaults})
     states = None
     if options.states:
@@ -59,11 +59,13 @@ def decode_symbols(
         ]
         levels = sorted(np.array(symbols, dtype=object)[is_state])
         found[is_state] = codes.ALIVE
-        position = np.array([levels.index(text) if text in levels else np.nan for text in symbols])
+        position = np.array([levels.index(text) if text in levels else np.nan for text in symbols], float)
         states = Variable(position[index], tuple(levels))
     if (unknown := found == codes.UNKNOWN).any():
         where = table.at(unknown[index].any(axis=1))
-        codes.ask_about([symbols[k] for k in np.flatnonzero(unknown)], where, log, states=not options.states)
+        codes.ask_about(
+            [symbols[k] for k in np.flatnonzero(unknown).tolist()], where, log, states=not options.states
+        )
     return Grid(found[index], states)
 
 
@@ -103,15 +105,12 @@ def _counts(table: Table, options: Options, log: Log) -> Int[np.ndarray, " rows"
     names = [options.count] if options.count else matching("count", free)
     doubtful = [name for name in free if among(name, ["n", "number", "num"])]
     if len(names) > 1 or (doubtful and not names):
-        name = (names or doubtful)[0]
-        log.stop(
-            f"If '{name}' counts the animals with each history, add {show('count', name)}; "
-            f"if not, add {show('attributes', [name])}."
-        )
+        columns.ask_if_count((names or doubtful)[0], log)
     if not names:
         return np.ones(len(table.rows), np.int64)
     log.note(
-        f"'{names[0]}' counts the animals in each record; a negative count means removed at the last capture."
+        f"Each record stands for the number of animals in '{names[0]}'; if negative, "
+        "removed at the last capture."
     )
     return columns.counts(table.pop(names[0], log), table, options, log)
 
@@ -128,12 +127,14 @@ def _positions(
     named, years = among(stem, [*options.covariates, options.states or ""]), (numbers > 1000).all()
     if not (named or (years and (by_label >= 0).any()) or len(members) > max(n / 2, 1)):
         return None
-    if len(set(numbers)) == len(numbers) and ((by_label >= 0).all() or by_position.all()):
-        return by_label if (by_label >= 0).all() else numbers - 1
-    log.stop(
-        f"The columns {quoted(list(members))} do not match the occasions {quoted(draft.times)} one to one. "
-        "Correct the headers, label the occasions with the option times, or list the columns in attributes."
-    )
+    if len(set(numbers)) < len(numbers) or not ((by_label >= 0).all() or by_position.all()):
+        log.stop(
+            f"The columns {quoted(list(members))} do not match the occasions "
+            f"{quoted(draft.times)} one to one. "
+            "Correct the headers, label the occasions with the option times, "
+            "or list the columns in attributes."
+        )
+    return by_label if (by_label >= 0).all() else numbers - 1
 
 
 def _add_measurements(table: Table, draft: Draft, options: Options, log: Log) -> None:
@@ -142,7 +143,7 @@ def _add_measurements(table: Table, draft: Draft, options: Options, log: Log) ->
         occasions = _positions(stem, members, draft, options, log) if stem else None
         if occasions is None:
             continue
-        check_size(*draft.codes.shape, len(draft.covariates) + 1)
+        check_size(len(draft.ids), len(draft.times), len(draft.covariates) + 1)
         parts = [table.pop(name, log) for name in members]
         if all(part.values.dtype != object for part in parts):
             cells = np.concatenate([part.values[part.index] for part in parts])
@@ -154,7 +155,8 @@ def _add_measurements(table: Table, draft: Draft, options: Options, log: Log) ->
         grid[:, occasions] = variable.values.reshape(len(parts), -1).T
         if (carcasses := ~np.isnan(grid) & (draft.codes == 2)).any():
             log.note(
-                f"'{stem}' of a dead animal is not a live measurement and was left out: {table.at(carcasses.any(axis=1))}."
+                f"'{stem}' of a dead animal is not a live measurement and was left out: "
+                f"{table.at(carcasses.any(axis=1))}."
             )
             grid[carcasses] = np.nan
         log.note(f"'{stem}' over time comes from {quoted(list(members))}.")

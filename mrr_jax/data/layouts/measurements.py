@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from mrr_jax.data.columns import add_attribute, data_columns, is_named, per_group
+from mrr_jax.data.columns import add_attribute, ask_if_count, data_columns, is_named, per_group
 from mrr_jax.data.draft import Draft
 from mrr_jax.data.limits import check_size
 from mrr_jax.data.log import Log, counted
@@ -103,6 +103,12 @@ def _check_unseen(name: str, variable: Variable, rows: Rows, table: Table, log: 
             log.invalid(f"{text} Correct the status, or leave the cell empty.", rows.animal[unseen])
 
 
+def _check_not_a_count(name: str, variable: Variable, options: Options, log: Log) -> None:
+    whole = variable.levels is None and (variable.values == np.round(variable.values)).all()
+    if looks_like("count", name) and whole and (variable.values != 1).any() and not is_named(name, options):
+        ask_if_count(name, log)
+
+
 def add_columns(
     table: Table, rows: Rows, at_marking: Bool[np.ndarray, " rows"], draft: Draft, options: Options, log: Log
 ) -> None:
@@ -119,6 +125,7 @@ def add_columns(
     for name, variable in data_columns(table, options, log):
         kind = _kind(name, variable, rows, at_marking, draft, options)
         if kind == "attribute":
+            _check_not_a_count(name, variable, options, log)
             add_attribute(name, variable, rows.animal, draft, log)
             if looks_like("size", name) and not is_named(name, options):
                 log.note(
@@ -130,9 +137,10 @@ def add_columns(
             draft.occasions[name] = Variable(agreed, variable.levels).column()
         elif kind == "text":
             log.note(
-                f"'{name}' looks like free text and was left out. To keep it, add {show('covariates', [name])}."
+                f"'{name}' looks like free text and was left out. To keep it, "
+                f"add {show('covariates', [name])}."
             )
         else:
-            check_size(*draft.codes.shape, len(draft.covariates) + 1)
+            check_size(len(draft.ids), len(draft.times), len(draft.covariates) + 1)
             _check_unseen(name, variable, rows, table, log)
             draft.covariates[name] = _on_grid(name, variable, rows, bool(repeats), draft, options, log)

@@ -60,7 +60,8 @@ def time_columns(table: Table, options: Options, log: Log) -> list[str]:
     if not all(_same_spacing(table.columns[names[0]], table.columns[name]) for name in names[1:]):
         dates = f", or use the dates, as in {show('census', '08-01')}" if dated and not wants_dates else ""
         log.stop(
-            f"Any of {quoted(names)} could give the occasion. Choose one, as in {show('time', names[0])}{dates}."
+            f"Any of {quoted(names)} could give the occasion. Choose one, "
+            f"as in {show('time', names[0])}{dates}."
         )
     return names[:1]
 
@@ -108,7 +109,8 @@ def status_column(table: Table, complete: bool, options: Options, log: Log) -> s
         hinted = not names and (coded or (words & fatal and not looks_like("remark", name)))
         if name not in names and (named or hinted):
             log.stop(
-                f"'{name}' may say which records are deaths or misses. If so, add {show('status', name)} with "
+                f"'{name}' may say which records are deaths or misses. If so, "
+                f"add {show('status', name)} with "
                 f"the meaning of its values, as in {show('codes', {max(words): 'dead'})}; "
                 f"if not, add {show('ignore', [name])} or list it in covariates."
             )

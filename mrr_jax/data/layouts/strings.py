@@ -51,7 +51,8 @@ def _symbols(column: Column, table: Table, log: Log) -> tuple[Int[np.ndarray, "r
     if (odd := lengths != length).any():
         lost = all(text[:1] != "0" for text in texts)
         log.stop(
-            f"Most histories have {length} characters, but not {quoted(column.text[odd])} in {table.at(odd[column.index])}. "
+            f"Most histories have {length} characters, "
+            f"but not {quoted(column.text[odd])} in {table.at(odd[column.index])}. "
             + (
                 "A spreadsheet may have dropped leading zeros: format the column as text."
                 if lost

@@ -59,8 +59,10 @@ def occasion_points(
     span = found[-1] - found[0] + 1
     if span > MAX_OCCASIONS or (calendar.rule == "numbers" and span > _LONG_GAP + 4 * len(found)):
         log.stop(
-            f"The occasions run from {named(found[:1])} to {named(found[-1:])}, but only {len(found):,} of those "
-            f"{span:,.0f} steps have records (the limit is {MAX_OCCASIONS:,} occasions). If they are dates, say how "
+            f"The occasions run from {named(found[:1])} to {named(found[-1:])}, "
+            f"but only {len(found):,} of those "
+            f"{span:,.0f} steps have records (the limit is {MAX_OCCASIONS:,} occasions). "
+            "If they are dates, say how "
             f"to group them, as in {show('every', 'month')}; if not, {listing}."
         )
     return np.arange(found[0], found[-1] + 1)

@@ -37,21 +37,29 @@ def _holds_codes(column: Column, options: Options) -> bool:
     return len(column.values) <= len(known) and set(map(codes.plain, column.text)) <= known
 
 
+def _runs(table: Table, options: Options) -> dict[str, list[str]]:
+    groups = numbered(name for name in table.columns if not is_named(name, options))
+    return {
+        stem: list(names) for stem, names in groups.items() if len(names) > 1 and not is_named(stem, options)
+    }
+
+
+def coded_runs(table: Table, options: Options) -> dict[str, list[str]]:
+    """By stem, the runs of numbered columns that hold codes and nothing else."""
+    return {
+        stem: names
+        for stem, names in _runs(table, options).items()
+        if all(_holds_codes(table.columns[name], options) for name in names)
+        and not all(table.columns[name].blank.all() for name in names)
+    }
+
+
 def code_columns(table: Table, options: Options, log: Log) -> list[str]:
     """The columns that hold the codes, if a run of them is recognised."""
     free = [name for name in table.columns if not is_named(name, options)]
     if len(dates := [name for name in free if _DATE.fullmatch(name)]) > 1:
         return dates
-    groups = {
-        stem: list(found)
-        for stem, found in numbered(free).items()
-        if len(found) > 1 and not is_named(stem, options)
-    }
-    coded = [
-        stem
-        for stem, names in groups.items()
-        if all(_holds_codes(table.columns[name], options) for name in names)
-    ]
+    groups, coded = _runs(table, options), list(coded_runs(table, options))
     usual = [stem for stem in groups if looks_like("codes", stem)]
     stems = [stem for stem in usual if stem in coded] or usual or coded
     if not stems and options.states:
@@ -59,7 +67,8 @@ def code_columns(table: Table, options: Options, log: Log) -> list[str]:
     if len(stems) > 1:
         runs = [f"{groups[stem][0]}:{groups[stem][-1]}" for stem in stems]
         log.stop(
-            f"Any of the column ranges {quoted(runs)} could hold the codes. Choose one, as in {show('history', runs[0])}."
+            f"Any of the column ranges {quoted(runs)} could hold the codes. Choose one, "
+            f"as in {show('history', runs[0])}."
         )
     return groups[stems[0]] if stems else []
 
@@ -105,6 +114,11 @@ def read_wide(table: Table, names: list[str], extras: Extras, options: Options, 
     check_size(len(table.rows), len(names))
     if not options.history:
         _check_leftovers(names, table, options, log)
+        if set(names) <= {"0", "1", "2"}:
+            log.stop(
+                f"The first row, {','.join(names)}, could be a header or an animal. If it is a header, add "
+                f"{show('history', names)}; if not, put a header above it."
+            )
     names, labels = _in_order(names, options, log)
     log.note(f"Wide layout: the codes are in the {len(names)} columns from '{names[0]}' to '{names[-1]}'.")
     symbols: dict[str, int] = {}

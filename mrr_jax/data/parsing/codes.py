@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
@@ -27,8 +28,9 @@ BLANKS = ("", "na", "nan", "n/a", "-", "null")
 
 
 def plain(text: str) -> str:
-    """A code without letter case or a spreadsheet's '.0'."""
-    return re.sub(r"(?<=\d)[.,]0+$", "", re.sub(r"(?<=\w)[\s_-]+(?=\w)", " ", text.casefold()))
+    """A code without letter case, a final full stop or a spreadsheet's '.0'."""
+    text = re.sub(r"(?<=\w)[\s_-]+(?=\w)", " ", unicodedata.normalize("NFKC", text).casefold())
+    return re.sub(r"(?<=\d)[.,]0+$|(?<=[a-z])\.$", "", text)
 
 
 def meanings(texts: Sequence[str], options: Options, log: Log, **defaults: int) -> Int[np.ndarray, " texts"]:
@@ -56,7 +58,8 @@ def ask_about(unknown: Sequence[str], where: str, log: Log, *, states: bool) -> 
     """Ask what some codes mean."""
     first = unknown[0][:40]
     example = show("codes", {first: "unseen" if states or first.isdigit() else "alive"})
-    text = f"Unknown codes {quoted(unknown)} in {where}. Say what each means ({', '.join(_NAMES)}), as in {example}."
+    shown = quoted([code or "(blank)" for code in unknown])
+    text = f"Unknown codes {shown} in {where}. Say what each means ({', '.join(_NAMES)}), as in {example}."
     if states and any(code.isalnum() for code in unknown):
         text += f" If these are multi-state histories, name the state with {show('states', 'site')}."
     log.ask(text)

@@ -15,6 +15,7 @@ from mrr_jax.data.options import Options, show
 _CLOCK = re.compile(r"(?<=\d)[T ,]+\d{1,2}:\d\d.*$")
 _EXCEL_1970 = 25569
 _PLAIN = ("%Y %m %d", "%d %b %Y", "%d %b %y", "%d %B %Y", "%d %B %y", "%b %d %Y", "%B %d %Y", "%Y %b %d")
+_MONTHS = ("%Y %m", "%b %Y", "%B %Y")
 _DAY_FIRST, _MONTH_FIRST = ("%d %m %Y", "%d %m %y"), ("%m %d %Y", "%m %d %y")
 
 
@@ -42,7 +43,7 @@ def _words(text: str) -> str:
 def parse_dates(texts: Sequence[str], what: str, options: Options, log: Log) -> Float[np.ndarray, " texts"]:
     """Each text as a day, or NaN. The order of day and month must be the same throughout."""
     words = [_words(text) for text in texts]
-    days = _parse(words, _PLAIN)
+    days = _parse(words, _PLAIN + _MONTHS * (options.every == "month"))
     if options.date_format:
         try:
             given = _parse(texts, [options.date_format])
@@ -65,7 +66,8 @@ def parse_dates(texts: Sequence[str], what: str, options: Options, log: Log) -> 
     differ = rest[np.abs(day_first - month_first) > 0]
     if len(only_day) and len(only_month):
         log.stop(
-            f"In {what}, {quoted([texts[only_day[0]]])} has the day first and {quoted([texts[only_month[0]]])} "
+            f"In {what}, {quoted([texts[only_day[0]]])} has the day first and "
+            f"{quoted([texts[only_month[0]]])} "
             "the month first. Write all the dates one way."
         )
     if len(differ) and not len(only_day) and not len(only_month):

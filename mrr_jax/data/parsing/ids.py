@@ -56,7 +56,8 @@ def _is_one_animal(column: Column, k: int, occasion: Sequence[Column]) -> bool:
     if uses[k] > 1 and (not occasion or visits.duplicated().any()):
         return False
     if column.text[k] == "NA":
-        return any(text.isalpha() and text != "NA" for text in column.text[:1000])
+        # Among plain numbers, NA is how R writes a missing one.
+        return not all(re.fullmatch(r"NA|[1-9]\d*", text) for text in column.text[:1000])
     counts_from_zero = column.text[k] == "0" and column.holds(map(str, range(len(uses)))).all()
     return bool(counts_from_zero and (rows[0] or uses[k] <= np.delete(uses, k).max(initial=0)))
 
@@ -71,11 +72,12 @@ def tagged_rows(
     spellings = [
         spelling for word in _UNTAGGED for spelling in (word, word.lower(), word.upper(), word.title())
     ]
-    for k in () if vouched else np.flatnonzero(column.holds(spellings)):
+    for k in () if vouched else np.flatnonzero(column.holds(spellings)).tolist():
         text = column.text[k]
         if _is_one_animal(column, k, occasion):
             log.note(
-                f"The id '{text}' was read as one animal. If it means untagged, add {show('na_values', {name: [text]})}."
+                f"The id '{text}' was read as one animal. If it means untagged, "
+                f"add {show('na_values', {name: [text]})}."
             )
             continue
         untagged[k] = True
@@ -100,7 +102,8 @@ def _check_spelling(column: Column, table: Table, log: Log) -> None:
     joined = "\n".join(column.text)
     if "E+" in joined and (rounded := re.findall(r"(?m)^\d(?:[.,]\d+)?E\+\d+$", joined)):
         log.ask(
-            f"Ids such as {quoted(rounded[:3])} in {table.at(column.holds(rounded)[column.index])} were rounded "
+            f"Ids such as {quoted(rounded[:3])} in "
+            f"{table.at(column.holds(rounded)[column.index])} were rounded "
             "by a spreadsheet, which can merge animals. Restore them, with the column formatted as text."
         )
     if joined not in (joined.upper(), joined.lower()):

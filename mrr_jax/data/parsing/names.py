@@ -7,7 +7,8 @@ from collections.abc import Iterable
 
 _PATTERNS = {
     "id": r"id|(animal|individual|indiv|ind|bird|fish|tag|ring|band|pit|pittag)(id|no|nr|num|number|code)?",
-    "time": r"(capture|sampling|survey|trapping)?(occasion|occ|year|yr|session|period)(id|no|number)?|time|survey",
+    "time": r"(capture|sampling|survey|trapping)?"
+    r"(occasion|occ|year|yr|session|period)(id|no|number)?|time|survey",
     "date": r"(capture|encounter|sampling|survey|obs|observation|event)?date(time)?",
     "status": r"(capture|encounter)?(status|fate)",
     "history": r"ch|eh|(capture|encounter)?history",
@@ -20,12 +21,14 @@ _KINDS = {
     "year": r"year|yr",
     "month": r"month|mo|mon",
     "day": r"day|dy",
-    "size": r"(body|live)?(mass|weight|wgt|wt|length|len|size|svl|wing|tarsus)(length)?(in)?(g|kg|mg|mm|cm|m|grams)?",
+    "size": r"(body|live)?(mass|weight|wgt|wt|length|len|size|svl|wing|tarsus)"
+    r"(length)?(in)?(g|kg|mg|mm|cm|m|grams)?",
     "trait": r"sex|gender|species",
     "remark": r"(notes?|comments?|remarks?)\d*",
     "fate": r"(is|found)?(dead|alive|death|died|recovered|recovery|removed|mortality)",
     "encounter": r"code|event|encounter|encountered|seen|captured|caught|detected|observed|present|outcome",
-    "codes": r"|[vxytsc]|occ|occasion|year|yr|session|period|time|visit|survey|ch|cap|capture|seen|status|code",
+    "codes": r"|[vxytsc]|occ|occasion|year|yr|session|period|time|visit|survey|"
+    r"ch|cap|capture|seen|status|code",
 }
 _COMPILED = {name: re.compile(pattern) for name, pattern in (_PATTERNS | _KINDS).items()}
 

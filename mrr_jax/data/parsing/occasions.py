@@ -95,7 +95,8 @@ class Calendar:
     def _check(self, dated: bool, log: Log) -> None:
         if dated and self.rule == "numbers":
             log.stop(
-                f"Say how dates become occasions: by year with a census date, as in {show('census', '08-01')}; "
+                "Say how dates become occasions: by year with a census date, "
+                f"as in {show('census', '08-01')}; "
                 f"by month, with {show('every', 'month')}; or by listed dates, as in "
                 f"{show('times', ['2001-05-01', '2001-09-01'])}."
             )
@@ -125,7 +126,8 @@ class Calendar:
         distance = np.abs(when - days[nearest])
         near = distance <= np.diff(days).max(initial=0) / 2 + 1
         log.note(
-            f"Each capture was assigned to the nearest {'listed' if self.rule == 'dates' else 'census'} date, "
+            "Each capture was assigned to the nearest "
+            f"{'listed' if self.rule == 'dates' else 'census'} date, "
             f"at most {distance[near].max(initial=0):.0f} days away."
         )
         return np.where(near, points[nearest], when)
@@ -164,7 +166,8 @@ class Calendar:
         when = np.where(known, births.when, 0)
         if self.rule == "labels" or (self.rule == "month" and not births.dated):
             log.stop(
-                f"These births do not give ages at these occasions. Name a column of ages: {show('initial_age', 'age')}."
+                "These births do not give ages at these occasions. "
+                f"Name a column of ages: {show('initial_age', 'age')}."
             )
         if self.rule == "month":
             ages = marked - to_dates(when, "M").astype(float)
@@ -202,9 +205,9 @@ class Calendar:
 def _census(options: Options, log: Log) -> tuple[int, int] | None:
     if options.census is None:
         return None
-    if match := re.fullmatch(r"(\d\d?)-(\d\d?)", options.census):
-        month, day = int(match[1]), int(match[2])
-        if 1 <= month <= 12 and 1 <= day <= calendar.monthrange(2001, month)[1]:
-            log.note(f"The census date is {day} {calendar.month_name[month]}.")
-            return month, day
-    log.stop(f"census must be a month and a day, as in {show('census', '08-01')} for 1 August.")
+    match = re.fullmatch(r"(\d\d?)-(\d\d?)", options.census)
+    month, day = map(int, match.groups()) if match else (0, 0)
+    if not (1 <= month <= 12 and 1 <= day <= calendar.monthrange(2001, month)[1]):
+        log.stop(f"census must be a month and a day, as in {show('census', '08-01')} for 1 August.")
+    log.note(f"The census date is {day} {calendar.month_name[month]}.")
+    return month, day

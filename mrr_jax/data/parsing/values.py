@@ -15,6 +15,7 @@ from jaxtyping import Bool, Float, Shaped
 from mrr_jax.data.coerce import text_of
 from mrr_jax.data.log import Log, counted, quoted
 from mrr_jax.data.options import Options, among, show
+from mrr_jax.data.parsing.codes import plain
 from mrr_jax.data.parsing.names import looks_like
 from mrr_jax.data.sources.table import Column, Table
 
@@ -25,6 +26,8 @@ MISSING = frozenset(
 )
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+([^{mark}\d]\d*)?") for mark in ".,"}
+_SPACE = "[ \u202f\u2009'\u2019]"
+_SPACED = re.compile(rf"[+-]?[1-9]\d{{0,2}}({_SPACE}\d{{3}})+([.,]\d*)?")
 _SENTINELS = (0, -1, -9, -99, -999, -9999, -99999, -99.9, -999.9, 99.9, 999.9, 99, 999, 9999, 99999)
 
 
@@ -85,6 +88,8 @@ def numbers(column: Column, table: Table, options: Options, log: Log) -> Float[n
     present = ~column.holds(MISSING)
     texts = column.values[present]
     joined = "".join(texts)
+    if re.search(_SPACE, joined):
+        texts = np.array([re.sub(_SPACE, "", x) if _SPACED.fullmatch(x) else x for x in texts], dtype=object)
     mark = "." if column.stored_as_numbers else options.decimal
     if mark is None:
         doubt = "," in joined or (table.separator == ";" and "." in joined)
@@ -139,23 +144,30 @@ def _sentinels(parsed: Float[np.ndarray, " distinct"], uses: Any, is_size: bool)
     return found
 
 
-def _factor(column: Column, parsed: Float[np.ndarray, " distinct"], missing: Any, log: Log) -> Variable:
+def _factor(
+    column: Column, parsed: Float[np.ndarray, " distinct"], missing: Any, log: Log, *, exact: bool
+) -> Variable:
     texts = column.text
-    if looks_like("trait", column.name) and not column.categorical:
+    if not exact:
+        # Short labels such as the genotypes Aa and AA differ on purpose.
+        shortest = 1 if looks_like("trait", column.name) else 3
+        keys = [plain(text) if len(text) >= shortest and text[0].isalpha() else text for text in texts]
         spelling: dict[str, str] = {}
         for k in np.argsort(-np.bincount(column.index), kind="stable"):
-            spelling.setdefault(texts[k].casefold(), texts[k])
-        texts = np.array([spelling[text.casefold()] for text in texts], dtype=object)
+            spelling.setdefault(keys[k], texts[k])
+        texts = np.array([spelling[key] for key in keys], dtype=object)
         if (texts != column.text).any():
             log.note(
-                f"In '{column.name}', letter case was ignored: {quoted(column.text[texts != column.text])}."
+                f"In '{column.name}', {quoted(column.text[texts != column.text])} was read as "
+                f"{quoted(texts[texts != column.text])}. {show('factors', [column.name])} keeps them apart."
             )
     levels = list(dict.fromkeys(texts[~missing]))
     if not column.categorical:
         levels = sorted(levels, key=number if not np.isnan(parsed[~missing]).any() else None)
     if len(set(map(str.casefold, levels))) < len(levels):
         log.note(
-            f"Some levels of '{column.name}' differ only in letter case and were kept apart: {quoted(levels)}."
+            f"Some levels of '{column.name}' differ only in letter case and were kept apart: "
+            f"{quoted(levels)}."
         )
     codes = pd.Index(levels, dtype=object).get_indexer(pd.Index(texts, dtype=object))
     return Variable(np.where(missing, np.nan, codes)[column.index], tuple(levels))
@@ -178,10 +190,11 @@ def variable(column: Column, table: Table, options: Options, log: Log) -> Variab
     n_numbers = (~np.isnan(parsed)).sum()
     is_size = looks_like("size", name)
     if is_factor:
-        return _factor(column, parsed, missing, log)
+        return _factor(column, parsed, missing, log, exact=True)
     if words.any():
         texts = column.text[words]
         with_units = all(re.fullmatch(r"[<>~]?[\d.,]+ ?[^\W\d]{1,5}|[\d.,]+ ?%", text) for text in texts[:50])
+        is_size |= with_units and len(texts) > 10 and any("." in text or " " in text for text in texts[:50])
         measured = (
             n_numbers >= 2 * words.sum()
             or column.stored_as_numbers
@@ -190,16 +203,18 @@ def variable(column: Column, table: Table, options: Options, log: Log) -> Variab
         if not measured:
             if n_numbers:
                 log.note(f"'{name}' holds both numbers and text, and was read as categories.")
-            return _factor(column, parsed, missing, log)
+            return _factor(column, parsed, missing, log, exact=False)
         log.ask(
-            f"'{name}' should hold finite numbers, but has {quoted(texts)} in {table.at(words[column.index])}. "
+            f"'{name}' should hold finite numbers, "
+            f"but has {quoted(texts)} in {table.at(words[column.index])}. "
             f"Correct them, or add {show('na_values', {name: [texts[0][:40]]})} if they mean missing, "
             f"{show('factors', [name])} if the column holds categories, or {show('ignore', [name])}."
         )
     if not options.missing(name)[1] and (codes := _sentinels(parsed, uses, is_size)):
         shown = list(map(text_of, codes))
         log.ask(
-            f"'{name}' has {' and '.join(shown)} in {table.at(np.isin(parsed, codes)[column.index])}, unlike its "
+            f"'{name}' has {' and '.join(shown)} in {table.at(np.isin(parsed, codes)[column.index])}, "
+            "unlike its "
             f"other values. If that means missing, add {show('na_values', {name: shown})}; if it is "
             f"real, add {show('na_values', {name: []})}."
         )

@@ -48,7 +48,7 @@ def read_frame(name: str, frame: Any, options: Options, log: Log) -> Table:
     elif frame.index.dtype.kind == "O" and frame.index.nlevels == 1:
         frame = frame.reset_index(names="", allow_duplicates=True)
     if isinstance(frame.columns, pd.RangeIndex) and frame.columns.start == 0:
-        frame = frame.rename(columns=lambda k: k + 1)
+        frame = frame.rename(columns=lambda k: f"V{k + 1}")
     columns = []
     for title, cells in frame.items():
         parts = title if isinstance(title, tuple) else (title,)
@@ -68,11 +68,13 @@ def _library(module: str, extra: str, log: Log) -> Any:
         )
 
 
-def _choose(parts: Mapping[str, Any], sheet: str | None, kind: str, log: Log) -> str:
+def _choose(parts: Mapping[str, Any], sheet: str | None, kind: str, options: Options, log: Log) -> str:
     if sheet is not None:
         if sheet not in parts:
             log.stop(f"It has no {kind} '{sheet}'. {suggestion(sheet, parts)}")
         return sheet
+    others = [name for name in (options.animals, options.deaths, options.occasions) if isinstance(name, str)]
+    parts = {name: part for name, part in parts.items() if name not in others}
     if not parts:
         log.stop(f"It has no {kind} with data.")
     if len(parts) > 1:
@@ -90,7 +92,17 @@ def read_workbook(name: str, raw: bytes, sheet: str | None, options: Options, lo
     except calamine.CalamineError as error:
         log.stop(f"It cannot be read as a workbook ({error}). Save it again, without a password.")
     sheets = {title: cells for title, cells in sheets.items() if cells.height}
-    chosen = sheets[_choose(sheets, sheet, "sheet", log)]
+    if sheet is None and len(sheets) > 1:
+        # A sheet of remarks has a single column or row.
+        sheets = {
+            title: cells
+            for title, cells in sheets.items()
+            if min(cells.height, cells.width) > 1 or cells.height > 50
+        }
+
+    chosen = sheets[_choose(sheets, sheet, "sheet", options, log)]
+    if len(book.sheet_names) > 1:
+        log.note(f"Read the sheet '{chosen.name}' of {name}, whose sheets are {quoted(book.sheet_names)}.")
     cells = chosen.to_python()
     start, header = find_header([list(map(tidy, row)) for row in cells[:200]], log)
     grid = np.array(cells[start:], dtype=object).reshape(-1, len(header))
@@ -138,4 +150,4 @@ def read_r(name: str, raw: bytes, sheet: str | None, options: Options, log: Log)
         log.stop(f"It cannot be read as R data ({error}). In R, save the table with saveRDS or write.csv.")
     objects = content if isinstance(content, Mapping) else {name: content}
     tables = {str(key): table for key, value in objects.items() if (table := _r_table(value)) is not None}
-    return read_frame(name, tables[_choose(tables, sheet, "table", log)], options, log)
+    return read_frame(name, tables[_choose(tables, sheet, "table", options, log)], options, log)

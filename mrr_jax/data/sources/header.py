@@ -15,7 +15,7 @@ _HISTORY = re.compile(r"[012.]{3,}")
 
 def _is_data(row: Sequence[str]) -> bool:
     """A row of codes repeats itself, which a header of numbered occasions does not."""
-    if any(names.role(cell) for cell in row):
+    if not row[0] or any(names.role(cell) for cell in row):
         return False
     if (
         len(row) <= 2
@@ -41,8 +41,10 @@ def find_header(rows: Sequence[Sequence[str]], log: Log) -> tuple[int, list[str]
     full = [k for k, n in enumerate(filled) if n >= max(min(usual, 2), usual - 1)]
     full = [k for k in full if not rows[k][0].startswith("# ")] or full
     roles = {k: len({names.role(cell) for cell in rows[k]} - {None}) for k in full[:30]}
-    at = max(roles, key=lambda k: min(roles[k], 2))
-    if not roles[at] or (roles[at] == 1 and filled[at] < usual - 1):
+    distinct = [len(set(row) - {""}) for row in rows]
+    at = max(roles, key=lambda k: (roles[k] > 0, distinct[k], min(roles[k], 2)))
+    # A cell of data can spell a known name too, but its row repeats itself more than a header does.
+    if not roles[at] or (roles[at] == 1 and distinct[at] < max(distinct[: at + 1])):
         at = next(k for k in full if filled[k] >= usual or not rows[k][0] or usual > 3)
     if above := [" ".join(filter(None, row)) for row in rows[:at] if any(row)]:
         log.note(f"Skipped {counted(len(above), 'row')} above the table: {quoted(above)}.")

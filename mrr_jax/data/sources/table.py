@@ -31,6 +31,13 @@ def tidy(value: Any) -> str:
     return unicodedata.normalize("NFC", value.translate(_INVISIBLE)).strip()
 
 
+def _tidy_all(labels: list[Any]) -> list[str]:
+    """`tidy` for millions of cells, without a Python call each when all are plain text."""
+    if set(map(type, labels)) == {str} and all(map(str.isascii, labels)):
+        return list(map(str.strip, labels))
+    return list(map(tidy, labels))
+
+
 @dataclass(frozen=True, eq=False)
 class Column:
     """Row i holds `values[index[i]]`. The values are text, or numbers if the source stored numbers."""
@@ -61,7 +68,7 @@ class Column:
 
     @classmethod
     def _of_text(cls, name: str, index: Int[np.ndarray, " rows"], labels: list[Any], **kind: bool) -> Column:
-        text = list(map(tidy, labels))
+        text = _tidy_all(labels)
         values = np.array(text, dtype=object)
         if text != labels or kind.get("categorical"):
             merged, values = pd.factorize(values)

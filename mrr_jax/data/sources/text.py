@@ -39,6 +39,21 @@ def _encoding(raw: bytes) -> str:
     return "utf-8"
 
 
+def _western(raw: bytes, log: Log) -> str:
+    """Keep valid UTF-8, since rows are often pasted from several files, and read the rest as cp1252.
+
+    Detectors guess badly from a few accents. Whole words of unknown bytes are another script, so ask.
+    """
+    text = raw.decode("utf-8", "surrogateescape")
+    if word := re.search(r"[\udc80-\udcff]([^\x00-\x7f]{3}|([\x40-\x7e][\udc81-\udc84]){2})", text):
+        line = text.count("\n", 0, word.start()) + 1
+        log.stop(
+            f"Line {line} is neither UTF-8 nor Western European text. "
+            f"Name its encoding, as in {show('encoding', 'cp1251')}."
+        )
+    return text.translate({0xDC00 + k: bytes([k]).decode("cp1252", "replace") for k in range(128, 256)})
+
+
 def decode(raw: bytes, options: Options, log: Log) -> str:
     """The text, with every kind of line end made a newline."""
     encoding = options.encoding or _encoding(raw)
@@ -49,10 +64,10 @@ def decode(raw: bytes, options: Options, log: Log) -> str:
     except UnicodeError as error:
         if options.encoding or encoding != "utf-8":
             log.stop(
-                f"It is not valid {encoding} ({error}). Name its encoding, as in {show('encoding', 'cp1252')}."
+                f"It is not valid {encoding} ({error}). Name its encoding, "
+                f"as in {show('encoding', 'cp1252')}."
             )
-        # Detectors guess badly from a few accents, and a wrong code page can change only how labels look.
-        text = raw.decode("latin-1" if re.search(rb"[\x81\x8d\x8f\x90\x9d]", raw) else "cp1252")
+        text = _western(raw, log)
         log.note(
             "The text is not UTF-8 and was read as Western European. If labels look wrong, "
             f"name the encoding, as in {show('encoding', 'cp1250')}."

@@ -1,0 +1,1 @@
+"""Writers: long CSV, wide CSV and MARK files."""
