@@ -144,7 +144,7 @@ class Structure:
             x if isinstance(x, int) else tuple(self._bind(part) for part in x) for x in form.predictors
         ]
         if correlated:
-            predictors.append((self._constant(f"{name}.{stage}correlation", "atanh"),))
+            predictors.append((self._constant(f"{stage}correlation", "atanh"),))
         return Distribution(f"{name}.{stage}law", form, tuple(predictors), correlated)
 
     def _add_random_effects(self) -> None:

@@ -63,7 +63,7 @@ class States(BaseProcess):
         predictors = tuple(
             tuple(
                 Part(
-                    f"{name}.transition[{origin}->{to}]",
+                    f"{name}.transition[{origin} to {to}]",
                     self.transitions,
                     START,
                     "odds",
@@ -91,7 +91,7 @@ class Classes(States):
     """A measurement binned into classes, which are then states. In formulas the covariate is a factor.
 
     Args:
-        cuts: The increasing values at which a new class starts.
+        cuts: The increasing values at which a new class starts. [15, 20] gives "<15", "15..20" and "20+".
         transitions: As in `States`.
         initial: As in `States`.
     """
@@ -114,7 +114,7 @@ class Classes(States):
         self, name: str, data: Histories
     ) -> tuple[Float[np.ndarray, "rows occasions"], tuple[str, ...]]:
         values, cuts = data.covariates[name], [f"{cut:.12g}" for cut in self.cuts]
-        labels = (f"<{cuts[0]}", *(f"{low}-{high}" for low, high in pairwise(cuts)), f"{cuts[-1]}+")
+        labels = (f"<{cuts[0]}", *(f"{low}..{high}" for low, high in pairwise(cuts)), f"{cuts[-1]}+")
         if name not in data.levels:
             return np.where(
                 np.isnan(values), np.nan, np.searchsorted(self.cuts, values, side="right")
