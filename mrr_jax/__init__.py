@@ -23,6 +23,7 @@ _HOMES = {
     "States": "model.processes.states",
     "VonBertalanffy": "model.processes.von_bertalanffy",
     "enable_cache": "cache",
+    "load": "api.loading",
     "read": "data.read",
 }
 __all__ = sorted([*_HOMES, "datasets"])
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
     from mrr_jax import datasets as datasets
     from mrr_jax.api.fit import Fit as Fit
     from mrr_jax.api.likelihood import Likelihood as Likelihood
+    from mrr_jax.api.loading import load as load
     from mrr_jax.api.model import Model as Model
     from mrr_jax.cache import enable_cache as enable_cache
     from mrr_jax.data.histories import Histories as Histories

@@ -11,6 +11,7 @@ import click
 
 import mrr_jax as mrr
 from mrr_jax.cli.modelling import build_model, cache_option, model_options
+from mrr_jax.cli.outputs import check_outputs, output_options, write_outputs
 from mrr_jax.cli.reading import read_data, reading_options
 
 NOT_CONVERGED = 3
@@ -39,13 +40,15 @@ def _as_json(result: mrr.Fit) -> dict[str, Any]:
 @click.argument("file")
 @model_options
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object in place of the summary.")
+@output_options
 @cache_option
 @reading_options
-def fit(file: str, as_json: bool, **options: Any) -> None:
+def fit(file: str, as_json: bool, save: str | None, report: str | None, **options: Any) -> None:
     """Fit a model to the capture data in FILE, and print its summary.
 
     Exits with 2 for bad input, and with 3 if the fit did not converge.
     """
+    check_outputs(file, save, report)
     model, how = build_model(options)
     data = read_data(file, options)
     with warnings.catch_warnings(record=True) as caught:
@@ -54,5 +57,6 @@ def fit(file: str, as_json: bool, **options: Any) -> None:
     for warning in caught:
         click.echo(f"Warning: {warning.message}", err=True)
     click.echo(json.dumps(_as_json(result), indent=2) if as_json else str(result.summary()))
+    write_outputs(result, save, report)
     if not result.converged:
         raise SystemExit(NOT_CONVERGED)

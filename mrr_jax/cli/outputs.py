@@ -1,0 +1,49 @@
+"""The options that write a fit to files. Their paths are checked before the fit, so that none is wasted."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+
+import click
+
+import mrr_jax as mrr
+
+
+def output_options(command: Callable) -> Callable:
+    """Add --save and --report."""
+    file = click.Path(dir_okay=False, writable=True, readable=False)
+    save = click.option(
+        "--save", type=file, metavar="FIT.JSON", help="Save the fit, for mrr-jax predict or mrr_jax.load."
+    )
+    report = click.option(
+        "--report", type=file, metavar="OUT.HTML", help="Write a page with the estimates and figures."
+    )
+    return save(report(command))
+
+
+def check_outputs(data: str, save: str | None, report: str | None) -> None:
+    """Raise if a file could not be written, or would replace the data or the other file."""
+    taken = {os.path.realpath(Path(data).expanduser()): "the data file"}
+    for flag, name in (("--save", save), ("--report", report)):
+        if name is None:
+            continue
+        path = Path(os.path.realpath(Path(name).expanduser()))
+        if str(path) in taken:
+            raise mrr.DataError(f"{flag} {name} would replace {taken[str(path)]}. Choose another name.")
+        if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
+            raise mrr.DataError(
+                f"{flag} cannot write '{name}'. Name a file in a folder that you can write to."
+            )
+        taken[str(path)] = f"the file of {flag}"
+
+
+def write_outputs(fit: mrr.Fit, save: str | None, report: str | None) -> None:
+    """Write what was asked for, and say so on stderr."""
+    if save is not None:
+        fit.save(save)
+        click.echo(f"Saved the fit to {save}", err=True)
+    if report is not None:
+        fit.report(report)
+        click.echo(f"Wrote the report to {report}", err=True)

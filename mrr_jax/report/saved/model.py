@@ -1,0 +1,58 @@
+"""The arguments of a model as plain values, and back."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import fields
+from numbers import Real
+from typing import Any
+
+from mrr_jax.errors import ModelError
+from mrr_jax.model.processes.ar1 import AR1
+from mrr_jax.model.processes.base import BaseProcess
+from mrr_jax.model.processes.general import Process
+from mrr_jax.model.processes.iid import IID
+from mrr_jax.model.processes.random_walk import RandomWalk
+from mrr_jax.model.processes.states import Classes, States
+from mrr_jax.model.processes.von_bertalanffy import VonBertalanffy
+from mrr_jax.model.specification import Specification
+
+# A file can only choose among these; it never names something to import.
+_PROCESSES: dict[str, type[BaseProcess]] = {
+    "AR1": AR1,
+    "Classes": Classes,
+    "IID": IID,
+    "Process": Process,
+    "RandomWalk": RandomWalk,
+    "States": States,
+    "VonBertalanffy": VonBertalanffy,
+}
+
+
+def _process_to_json(name: str, process: BaseProcess) -> dict[str, Any]:
+    kind = type(process).__name__
+    if _PROCESSES.get(kind) is not type(process):
+        raise ModelError(
+            f"The process of '{name}' is a class of your own ({kind}), which a file cannot hold."
+        )
+    return {"process": kind, "options": {x.name: getattr(process, x.name) for x in fields(process)}}
+
+
+def model_to_json(spec: Specification) -> dict[str, Any]:
+    """Every argument, defaults included. Values by occasion are pairs, since JSON would turn a key into text."""
+    arguments = spec._arguments()
+    arguments["covariates"] = {name: _process_to_json(name, x) for name, x in spec.covariates.items()}
+    arguments["fixed"] = {
+        name: [[at if isinstance(at, Real) else str(at), p] for at, p in value.items()]
+        if isinstance(value, Mapping)
+        else value
+        for name, value in spec.fixed.items()
+    }
+    return arguments
+
+
+def model_from_json(saved: Mapping[str, Any], model_type: type[Specification]) -> Specification:
+    """The inverse of `model_to_json`. Formulas pass the same checks as those that a user types."""
+    covariates = {name: _PROCESSES[x["process"]](**x["options"]) for name, x in saved["covariates"].items()}
+    fixed = {name: dict(x) if isinstance(x, list) else x for name, x in saved["fixed"].items()}
+    return model_type(**{**saved, "covariates": covariates, "fixed": fixed})
