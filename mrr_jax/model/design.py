@@ -18,7 +18,8 @@ Term = tuple[tuple[Factor, bool], ...]  # each factor, and whether it drops its 
 
 def _products(earlier: np.ndarray, later: np.ndarray, combine: np.ufunc = np.multiply) -> np.ndarray:
     """Combine every pair of columns, the earlier factor's varying fastest."""
-    return combine(earlier[:, None, :], later[:, :, None]).reshape(len(earlier), -1)
+    pairs = combine(earlier[:, None, :], later[:, :, None])
+    return pairs.reshape(len(pairs), pairs.shape[1] * pairs.shape[2])
 
 
 def term_names(term: Term) -> list[str]:

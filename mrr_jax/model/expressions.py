@@ -74,7 +74,7 @@ class Expression:
         self.text = text
         self._quoted: dict[str, str] = {}
         try:
-            source = re.sub(rf"{QUOTED}|\^", self._as_python, text)
+            source = re.sub(QUOTED, self._as_python, text)
             self._tree = ast.Name(text) if is_name else ast.parse(source, mode="eval").body
         except (SyntaxError, ValueError) as error:
             raise ModelError(f"'{text}' in a formula cannot be read: {error}.") from None
@@ -91,7 +91,7 @@ class Expression:
         if text[0] == "`":
             self._quoted[alias := f"_quoted_{len(self._quoted)}"] = text[1:-1]
             return alias
-        return "**" if text == "^" else text
+        return text
 
     def _name(self, node: ast.AST) -> str | None:
         name = _dotted(node)

@@ -103,6 +103,8 @@ class Factor:
         """The factor's dense columns; a `reduced` category leaves out its reference."""
         if self.labels is not None:
             return (self.codes(frame)[:, None] == np.arange(int(reduced), len(self.labels))).astype(float)
+        if not len(frame[self.variables[0]]):
+            return np.zeros((0, self.width))
         columns = self._raw(frame).astype(float).reshape(-1, self.width)
         if not np.isfinite(columns).all():
             row = np.argmin(np.isfinite(columns).all(1))

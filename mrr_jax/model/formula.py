@@ -52,6 +52,8 @@ def parse(text: str) -> Formula:
     source = text.strip().removeprefix("~").strip()
     bar = r"(?<![\w(])\((?P<effect>[^()|<>=]*)\|+(?P<group>[^()<>=]*)\)"
     source = re.sub(f"{QUOTED}|{bar}", _mark_random_effect, source)
+    # To Python, which formulaic uses to tidy each factor, (x + 1) ^ 2 does not need its brackets.
+    source = re.sub(rf"{QUOTED}|\^", lambda match: "**" if match.group() == "^" else match.group(), source)
     try:
         parsed = formulaic.Formula(source)
     except (FormulaicError, SyntaxError, ValueError, RecursionError) as error:
