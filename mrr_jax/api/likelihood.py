@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from mrr_jax.api.options import grid_of
 from mrr_jax.errors import GridWarning, ModelError
 from mrr_jax.inference.objective import Objective
+from mrr_jax.inference.pure_likelihood import PureLikelihood, Tensors
 from mrr_jax.inference.starting import coordinates, starting_values
 from mrr_jax.inference.surface import Surface, surface
 from mrr_jax.inference.verification import PROMISED_ERROR, GivenGrid, Verifier, converged
@@ -71,7 +72,7 @@ class Likelihood:
     def value(self, params: Params) -> float:
         """The log-likelihood; -inf if a history is impossible."""
         theta, at = self._at(params)
-        return at.objective.value(theta) if type(at) is Surface else at.value_and_grad(theta)[0]
+        return at.value(theta)
 
     def value_and_grad(self, params: Params) -> tuple[float, pd.Series]:
         """The log-likelihood and its gradient."""
@@ -97,3 +98,28 @@ class Likelihood:
                 "With (1|time) all animals share the random effects, so the likelihood has no term per animal."
             )
         return at.objective.per_animal(theta)
+
+    def jax_function(self, *, near: Params | None = None, per_animal: bool = False) -> Callable:
+        """The log-likelihood as a pure JAX function of an array of coefficients, in the order of `names`.
+
+        It works under `jit`, `grad` and `vmap`, and raises if float64 is off when it is called. It is also a pytree:
+        pass it to a jitted function as an argument, and the data stay out of the compiled code. Fixed
+        coefficients are inputs like any other. The grid stays as it is, whatever the coefficients.
+
+        Args:
+            near: The coefficients at which to choose and verify the quadrature. It is needed with (1|id), and
+                with a continuous covariate if the likelihood was given no grid.
+            per_animal: Whether the function returns a value for each row of the data, as `per_animal` does.
+        """
+        if self._structure.size > self._structure.public.stop:
+            raise ModelError(
+                "With (1|time) the likelihood needs an inner search for the effects, so it is not offered as a JAX "
+                "function. Use 'time' with a prior of your own on its coefficients, or fit.sample()."
+            )
+        if near is None and (not self._keep_grids or self._first.quadrature.normal_points):
+            raise ModelError(
+                "A JAX function keeps one quadrature, so say where it must be accurate: "
+                "jax_function(near=fit.params), or near=likelihood.start."
+            )
+        objective = self._first if near is None else self._at(near)[1].objective
+        return PureLikelihood(Tensors.of(objective), len(self.names), bool(per_animal))

@@ -32,9 +32,19 @@ def states(count: int) -> Points:
     return Points(np.arange(count, dtype=float), np.zeros(count), None)  # type: ignore[arg-type]
 
 
+def normal_reach(count: int) -> float:
+    """About how many sds `count` normal points extend to either side: more are wider as well as finer."""
+    return 2.5 + 0.8 * float(np.log2(count))
+
+
 def normal_points(count: int) -> tuple[Float[np.ndarray, " points"], Float[np.ndarray, " points"]]:
-    """Gauss-Hermite nodes and log weights for a standard normal."""
+    """Nodes and log weights for a standard normal: the middle `count` of a longer Gauss-Hermite rule.
+
+    A rule of order n has spacing pi / sqrt(n) but reaches 2 sqrt(n), so most of its nodes have next to no
+    weight. Without them, halving the spacing takes twice the points instead of four times.
+    """
     from scipy.special import roots_hermitenorm
 
-    nodes, weights = roots_hermitenorm(count)
-    return nodes, np.log(np.maximum(weights, np.finfo(float).tiny) / weights.sum())
+    dropped = max(0, round(((np.pi * count / (2 * normal_reach(count))) ** 2 - count) / 2))
+    nodes, weights = (x[dropped : dropped + count] for x in roots_hermitenorm(count + 2 * dropped))
+    return nodes, np.log(weights / weights.sum())

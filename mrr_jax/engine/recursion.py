@@ -25,6 +25,7 @@ from mrr_jax.engine.tensors import (
     KNOWN,
     LOG_ZERO,
     MARKING,
+    WIDE_POINTS,
     Chunk,
     Law,
     Mesh,
@@ -212,7 +213,17 @@ def per_animal(
         is_sd = mixing.is_log_sd > 0
         shifted = jnp.where(is_sd, jnp.exp(jnp.where(is_sd, theta, 0)), theta)[None] * mixing.multipliers
         shares = jax.nn.log_softmax(theta[mixing.class_logits])[mixing.latent_class]
-        conditional = jax.lax.map(jax.checkpoint(given, prevent_cse=False), shifted)
+
+        group = (min(len(shifted), WIDE_POINTS),) if program.wide else ()
+        evaluate = jax.vmap(given) if group else given
+
+        def unless_padding(point: tuple[Array, Array]) -> Array:
+            nothing = jnp.broadcast_to(0 * chunk.constants, group + chunk.constants.shape)
+            return jax.lax.cond(point[1].max() > LOG_ZERO, evaluate, lambda _: nothing, point[0])
+
+        points = shifted.reshape(-1, *group, len(theta)), mixing.log_weights.reshape(-1, *group)
+        conditional = jax.lax.map(jax.checkpoint(unless_padding, prevent_cse=False), points)
+        conditional = conditional.reshape(len(shifted), -1)
         result = Logs.total(conditional + (mixing.log_weights + shares)[:, None], 0)[0]
     return jnp.where(result < LOG_ZERO / 1e3, -jnp.inf, result)
 

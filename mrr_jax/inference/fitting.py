@@ -10,6 +10,7 @@ from mrr_jax.inference import bfgs
 from mrr_jax.inference.curvature import examine
 from mrr_jax.inference.edges import Edges
 from mrr_jax.inference.estimate import Directions, Estimate, Uncertainty
+from mrr_jax.inference.mixtures import class_coefficients, in_order, spread_starts
 from mrr_jax.inference.objective import Objective
 from mrr_jax.inference.starting import coordinates, starting_values
 from mrr_jax.inference.surface import surface
@@ -22,7 +23,6 @@ from mrr_jax.progress import Tick, silent
 MOST_ITERATIONS = 2000
 _MOST_ROUNDS = 25
 _MOST_GAIN = 1e-6  # in log-likelihood, from a last Newton step
-_MIXTURE_STARTS = 6
 
 
 class Search:
@@ -79,6 +79,7 @@ class Search:
                 origin + scale @ position, scale @ direction
             ),
             carry_on=carry_on,
+            rounding=1e-13 if self.surface.objective.program.dtype == "float64" else 3e-7,
         )
         self.theta, self.loglik, self.inverse = origin + scale @ end.position, -end.value, end.inverse_hessian
         return (
@@ -93,23 +94,51 @@ class Search:
             self.surface = surface(self.surface.objective.on(quadrature))
         return moved
 
+    def _follow(self) -> bool:
+        """Move to a quadrature that resolves the model as it is now, if there is one."""
+        assert self.verifier is not None
+        better = self.verifier.following(self.theta, self.surface.objective.quadrature)
+        return self.verifier.resolves(self.theta, better) and self._move_to(better)
+
     def best_of(self, starts: list[Theta]) -> None:
         """Climb most of the way from each start, and stay at the highest."""
-        ends = []
+        ends, first = [], self.surface
         for self.theta in starts:
-            self.inverse, self.iterations = None, 0
-            self._descend(1e-2)
-            ends.append((self.loglik, self.theta, self.inverse))
-        self.loglik, self.theta, self.inverse = max(ends, key=lambda end: end[0])
+            self.surface, self.inverse, self.iterations = first, None, 0
+            while (status := self._descend(1e-3)) == "interrupted" and self._follow():
+                pass
+            # A class whose sd collapses onto a few values has an unbounded likelihood, and is no peak.
+            rank = status != "interrupted", self.loglik
+            ends.append((rank, self.theta, self.surface, self.inverse, self.iterations))
+        (_, self.loglik), self.theta, self.surface, self.inverse, self.iterations = max(
+            ends, key=lambda x: x[0]
+        )
+
+    def put_classes_in_order(self) -> bool:
+        """Relabel any latent classes into their standard order, and say if that changed anything."""
+        before, self.theta = self.theta, in_order(self.edges.structure, self.theta)
+        self.inverse = self.inverse if self.theta is before else None
+        return self.theta is not before
+
+    def approach(self) -> None:
+        """Climb most of the way in float32. The end is kept only if float64 agrees that it is higher."""
+        exact, start, most = self.surface, self.theta, self.most_iterations
+        self.surface = surface(exact.objective.in_float32())
+        # Rounding can keep the slope above the tolerance for ever, so the steps are limited too.
+        self.most_iterations = min(most, self.iterations + min(most // 2, 30 + 3 * self.scale.shape[1]))
+        while self._descend(100 * self.tolerance) == "interrupted" and self._follow():
+            pass
+        reached, self.surface, self.most_iterations = self.surface.objective.quadrature, exact, most
+        self._move_to(reached)
+        if not self.surface.value_and_grad(self.theta)[0] >= self.surface.value_and_grad(start)[0]:
+            self.surface, self.theta, self.inverse = exact, start, None
 
     def climb(self) -> str:
         """Reach a point with no slope, no false boundary and a verified grid. Returns the problem, if any."""
         for _ in range(_MOST_ROUNDS):
             status, objective = self._descend(self.tolerance), self.surface.objective
             if status == "interrupted":
-                assert self.verifier is not None
-                better = self.verifier.following(self.theta, objective.quadrature)
-                if not (self.verifier.resolves(self.theta, better) and self._move_to(better)):
+                if not self._follow():
                     return "a process's standard deviation fell below what the largest grid can resolve"
                 continue
             if status == "exhausted":
@@ -186,32 +215,13 @@ def check_possible(objective: Objective, theta: Theta) -> None:
         )
 
 
-def _mixture_starts(structure: Structure, theta: Theta, edges: Edges) -> list[Theta]:
-    """Identical classes are a saddle, and a mixture has several peaks, so spread the classes in several ways."""
-    random, starts = np.random.default_rng(0), []
-    for k in range(_MIXTURE_STARTS * (structure.spec.mixtures - 1)):
-        start = theta.copy()
-        for block in structure.blocks:
-            varies = ((block.design.classes() >= 0) | (block in structure.shares)) & edges.free[block.slots]
-            unit = np.abs(block.matrix).max(axis=0, initial=1e-12)
-            size = (
-                1.0
-                if block.part.link != "identity"
-                else 0.5 * structure.continuous[0].context.sd
-                if not block.part.times
-                else 0.1
-            )
-            start[block.slots] += varies * random.normal(size=len(varies)) * (0.7 + k % 3 / 2) * size / unit
-        starts.append(start)
-    return starts
-
-
 def maximise(
     structure: Structure,
     grid: GivenGrid = None,
     start: object = None,
     most_iterations: int = MOST_ITERATIONS,
     tick: Tick = silent,
+    mixed: bool = False,
 ) -> Estimate:
     """Fit a model to the data that it is bound to. `start` has some or all coefficients by name, or all in order."""
     automatic = starting_values(structure)
@@ -223,6 +233,8 @@ def maximise(
     grid_was_given = grid is not None and bool(structure.continuous)
     verifier = Verifier(structure, theta, keep_grids=grid_was_given)
     objective = Objective(structure, verifier.first(theta, grid))
+    if mixed:
+        surface(objective.in_float32()).prepare(hessian=False)
     surface(objective).prepare(hessian=True)
     verifier.prepare(objective)
     tick("compiling")
@@ -231,9 +243,14 @@ def maximise(
         objective, theta, coordinates(structure, automatic), edges, verifier, most_iterations, tick
     )
     check_possible(objective, theta)
-    if structure.shares and start is None:
-        search.best_of(_mixture_starts(structure, theta, edges))
+    if structure.shares and not (theta != automatic)[class_coefficients(structure)].any():
+        search.best_of(spread_starts(structure, theta))
+        search.put_classes_in_order()
+    if mixed:
+        search.approach()
     problem, uncertainty = search.finish()
+    if search.put_classes_in_order():
+        problem, uncertainty = search.finish()
     if grid_was_given:
         objective = search.surface.objective
         search.grid_error = error_of_given_grid(
@@ -242,18 +259,23 @@ def maximise(
     return search.result(problem, uncertainty, grid_was_given)
 
 
-def refit(structure: Structure, estimate: Estimate, data: Histories) -> Estimate:
-    """Fit other data, such as a bootstrap replicate, from an estimate and on its grid. No Hessian is taken."""
-    known = estimate.uncertainty
+def resumed(estimate: Estimate, objective: Objective) -> Search:
+    """A search of another likelihood of the same model that starts from an estimate and its covariance."""
+    structure, known = objective.structure, estimate.uncertainty
     assert known is not None
     edges = Edges(structure, structure.free & (np.arange(structure.size) < structure.public.stop))
     verifier = Verifier(structure, estimate.theta, keep_grids=estimate.grid_was_given)
-    objective = Objective(structure, estimate.quadrature, data)
-    check_possible(objective, estimate.theta)
     search = Search(objective, estimate.theta, known.scale, edges, verifier)
     if np.isfinite(known.covariance).all():
         undo = np.linalg.inv(known.scale[edges.free])
         flat = undo @ np.hstack([known.boundary, known.confounded, known.no_data])[edges.free]
         inverse = undo @ known.covariance[np.ix_(edges.free, edges.free)] @ undo.T + flat @ flat.T
         search.inverse = (inverse + inverse.T) / 2
-    return search.result(search.climb(), None, estimate.grid_was_given)
+    return search
+
+
+def refit(structure: Structure, estimate: Estimate, data: Histories) -> Estimate:
+    """Fit other data, such as a bootstrap replicate, from an estimate and on its grid. No Hessian is taken."""
+    from mrr_jax.inference.refitting import refitter  # which builds on this module
+
+    return refitter(structure, estimate).maximum(data)

@@ -9,6 +9,7 @@ from mrr_jax.model.distinct import distinct
 from mrr_jax.model.parameters import Axis, Distribution, Theta
 from mrr_jax.model.reference import Cells
 from mrr_jax.model.structure import Structure
+from mrr_jax.model.variables import MIXTURE
 
 Rows = Float[np.ndarray, " rows"]
 
@@ -27,6 +28,8 @@ class LawSample:
     ) -> None:
         filled, process = structure.reference.filled, axis.process
         frame, intervals = law.frame(filled, cells.animal, cells.t), None
+        if MIXTURE in frame:  # deal the animals out, so that every latent class has rows
+            frame[MIXTURE] = (cells.animal % structure.spec.mixtures).astype(float)
         previous = np.zeros(len(cells.t))
         if law is axis.transition:
             previous = process.to_model_scale(filled.covariates[axis.name][cells.animal, cells.t]) + shift

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -25,6 +26,10 @@ class Surface:
         for function in (compiled.gradient, compiled.curvature)[: 1 + hessian]:
             self.objective.prepare(function)
 
+    def value(self, theta: Theta) -> float:
+        """The value alone, which needs less compiled code."""
+        return self.objective.value(theta)
+
     def value_and_grad(self, theta: Theta) -> tuple[float, Theta]:
         """The value and its gradient."""
         return self.objective.value_and_grad(theta)
@@ -43,6 +48,17 @@ class Surface:
         return uncertainty
 
 
+class Mode(NamedTuple):
+    """The joint density of the data and the random time effects u, at its peak in u."""
+
+    theta: Theta
+    value: float  # without the normal constants
+    gradient: Theta  # of the likelihood given u
+    columns: Float[np.ndarray, "coefficients effects"]  # of that likelihood's Hessian
+    information: Float[np.ndarray, "effects effects"]  # the joint log density's negative Hessian in u
+    follows: Float[np.ndarray, "effects coefficients"]  # du / dtheta
+
+
 class LaplaceSurface(Surface):
     """Laplace's approximation: the joint density at the effects' mode u, times sqrt((2 pi) ** n / det A).
 
@@ -53,36 +69,51 @@ class LaplaceSurface(Surface):
         super().__init__(objective)
         structure = objective.structure
         self._effects = np.arange(structure.public.stop, structure.size)
-        self._sds = np.zeros(len(self._effects), int)  # where each effect's log sd is
+        places = np.zeros(structure.size, int)
         for block in structure.blocks:
             if "time" in block.random:
-                self._sds[np.arange(structure.size)[block.time_slots] - structure.public.stop] = block.random[
-                    "time"
-                ].start
-        self._units = np.eye(structure.size)[:, self._effects]
-        self._last: tuple[Theta, np.ndarray] | None = None
+                places[block.time_slots] = block.random["time"].start
+        self._sds = places[self._effects]  # where each effect's log sd is
+        self._public, self._units = structure.public, np.eye(structure.size)[:, self._effects]
+        self._last: Mode | None = None
 
     def prepare(self, hessian: bool) -> None:
         for function in (compiled.gradient, compiled.curvature, compiled.skew):
             self.objective.prepare(function)
 
-    def _mode(self, theta: Theta) -> tuple[Theta, float, Theta, np.ndarray, np.ndarray] | None:
-        """The completed theta; the joint log density and the likelihood's gradient there; A; and du / dtheta."""
-        u, precision, theta = self._effects, np.exp(-2 * theta[self._sds]), theta.copy()
+    def _mode(self, theta: Theta) -> Mode | None:
+        """The peak, sought first from where the last one suggests; None if there is none."""
+        last, start, found = self._last, theta.copy(), None
+        if last is not None:
+            if np.array_equal(theta[self._public], last.theta[self._public]):
+                return last
+            start[self._effects] = last.theta[self._effects]
+            if (
+                np.abs(theta - last.theta)[self._sds].max() < 0.5
+            ):  # the effects are far from linear in a log sd
+                start[self._effects] += last.follows @ (start - last.theta)
+            found = self._newton(start, last.columns)
+        if found is None:
+            start[self._effects] = 0
+            found = self._newton(start, None)
+        self._last = found or last
+        return found
+
+    def _newton(self, theta: Theta, columns: np.ndarray | None) -> Mode | None:
+        """Climb in u. Second derivatives are dear, so old `columns` serve while they make progress."""
+        u, precision = self._effects, np.exp(-2 * theta[self._sds])
 
         def joint(x: Theta) -> tuple[float, Theta]:
             value, gradient = self.objective.value_and_grad(x)
             return value - precision @ x[u] ** 2 / 2, gradient
 
-        theta[u] = 0 if self._last is None else self._last[0][u]
-        value, gradient = joint(theta)
-        columns, is_current = None if self._last is None else self._last[1], False
+        (value, gradient), is_current = joint(theta), False
         previous = np.inf
         for _ in range(100):
-            if not np.isfinite(value):
-                return None
-            if columns is None:
+            if columns is None and np.isfinite(value):
                 columns, is_current = self.objective.along(compiled.curvature, theta, self._units), True
+            if columns is None or not (np.isfinite(value) and np.isfinite(columns).all()):
+                return None
             inner, slope = (
                 np.diag(precision) - (columns[u] + columns[u].T) / 2,
                 gradient[u] - precision * theta[u],
@@ -107,23 +138,28 @@ class LaplaceSurface(Surface):
             return None
         if strength.min() <= 0:
             return None
-        self._last, cross = (theta, columns), columns.T.copy()
+        cross = columns.T.copy()
         cross[np.arange(len(u)), self._sds] += 2 * precision * theta[u]
         cross[:, u] = 0
-        return theta, value, gradient, inner, np.linalg.solve(inner, cross)
+        return Mode(theta, value, gradient, columns, inner, np.linalg.solve(inner, cross))
+
+    def value(self, theta: Theta) -> float:
+        if (mode := self._mode(theta)) is None:
+            return -np.inf
+        return float(mode.value - theta[self._sds].sum() - np.linalg.slogdet(mode.information)[1] / 2)
 
     def value_and_grad(self, theta: Theta) -> tuple[float, Theta]:
         if (found := self._mode(theta)) is None:
             return -np.inf, np.zeros(len(theta))
-        theta, value, gradient, inner, follows = found
+        theta, _, gradient, _, inner, follows = found
         u, precision, lower = self._effects, np.exp(-2 * theta[self._sds]), np.linalg.cholesky(inner)
         root = np.linalg.inv(lower).T
-        # The gradient of -log det A / 2 through the likelihood is half that of tr(inv(A) H), with inv(A) held.
+        # Through the likelihood, -log det A / 2 has half the gradient of tr(inv(A) H), with inv(A) held.
         bend = self.objective.along(compiled.skew, theta, self._units @ root).sum(axis=1) / 2
         gradient = gradient + bend + follows.T @ bend[u]
         np.add.at(gradient, self._sds, precision * (theta[u] ** 2 + (root**2).sum(axis=1)) - 1)
         gradient[u] = 0
-        return value - theta[self._sds].sum() - np.log(np.diag(lower)).sum(), gradient
+        return self.value(theta), gradient
 
     def hessian(self, theta: Theta, directions: Directions, tick: Tick = silent) -> Float[np.ndarray, "k k"]:
         columns = []
@@ -136,12 +172,12 @@ class LaplaceSurface(Surface):
         return (result + result.T) / 2
 
     def completed(self, theta: Theta) -> Theta:
-        return theta if (found := self._mode(theta)) is None else found[0]
+        return theta if (found := self._mode(theta)) is None else found.theta
 
     def extended(self, theta: Theta, uncertainty: Uncertainty) -> Uncertainty:
         if (found := self._mode(theta)) is None:
             return uncertainty
-        inner, follows = found[3:]
+        inner, follows = found.information, found.follows
         spread = np.eye(len(theta)) + self._units @ follows
         covariance = (
             spread @ uncertainty.covariance @ spread.T + self._units @ np.linalg.inv(inner) @ self._units.T

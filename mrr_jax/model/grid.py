@@ -54,4 +54,4 @@ class Quadrature:
     """A grid, with its range, for each continuous covariate; and the Gauss-Hermite points per (1|id) effect."""
 
     grids: tuple[Grid, ...] = ()
-    normal_points: int = 0
+    normal_points: tuple[int, ...] = ()

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from mrr_jax.engine import quadrature as rules
-from mrr_jax.engine.tensors import Mixing, Points, TableKey
+from mrr_jax.engine.tensors import LOG_ZERO, Mixing, Points, TableKey
 from mrr_jax.errors import ModelError
 from mrr_jax.model.capacity import Capacity, grid_length, rounded
 from mrr_jax.model.grid import Quadrature
@@ -25,7 +25,7 @@ def padded_size(structure: Structure) -> int:
 
 
 def kernel_entries(structure: Structure, sizes: list[int]) -> float:
-    """The size of the largest factor of the kernel between two wholly unmeasured nodes, for these grid sizes."""
+    """The size of the kernel's largest factor between two wholly unmeasured nodes, on these grids."""
     lengths = dict(zip((axis.name for axis in structure.continuous), sizes, strict=True))
     lengths = {axis.name: lengths.get(axis.name, len(axis.context.levels)) for axis in structure.axes}
     largest = 1.0
@@ -89,23 +89,32 @@ def bases(
     return {key: basis(structure, key, inseparable.get(key), capacity, points) for key in keys}
 
 
-def mixing(structure: Structure, normal_points: int) -> Mixing | None:
+def _own_effects(
+    counts: tuple[int, ...],
+) -> tuple[Float[np.ndarray, "points effects"], Float[np.ndarray, " points"]]:
+    """The product of Gauss-Hermite rules, without its corners, which have next to no weight."""
+    each = [rules.normal_points(count) for count in counts]
+    nodes = np.array(list(product(*(x[0] for x in each))))
+    log_weights = np.array([sum(x) for x in product(*(x[1] for x in each))], float)
+    kept = (nodes**2).sum(axis=1) <= (1 + np.abs(nodes).max(initial=0)) ** 2
+    return nodes[kept], log_weights[kept]
+
+
+def mixing(structure: Structure, normal_points: tuple[int, ...]) -> Mixing | None:
     """Every combination of a latent class and a Gauss-Hermite point for each (1|id) effect."""
     sds = [block.random["id"].start for block in structure.blocks if "id" in block.random]
     if not sds and not structure.shares:
         return None
-    nodes, log_weights = rules.normal_points(normal_points if sds else 1)
-    combinations = np.array(list(product(range(structure.spec.mixtures), *[range(len(nodes))] * len(sds))))
-    latent_class, which = combinations[:, 0], combinations[:, 1:]
-    multipliers, is_log_sd = (
-        np.ones((len(combinations), padded_size(structure))),
-        np.zeros(padded_size(structure)),
-    )
+    nodes, log_weights = _own_effects(normal_points)
+    count = structure.spec.mixtures * len(nodes)
+    # The engine skips padding, so there is room for the rule to grow without compiling again.
+    length = next(4**k for k in range(3 + (len(sds) > 1) * 2, 20) if 4**k >= count) if sds else count
+    latent_class, which = np.divmod(np.arange(length) % count, len(nodes))
+    multipliers, is_log_sd = np.ones((length, padded_size(structure))), np.zeros(padded_size(structure))
     multipliers[:, sds], is_log_sd[sds] = nodes[which], 1
     for block in structure.blocks:
         classes = block.design.classes()
         multipliers[:, block.slots] *= (classes < 0) | (classes == latent_class[:, None])
+    log_weights = np.where(np.arange(length) < count, log_weights[which], LOG_ZERO)
     logits = np.array([0, *(block.start for block in structure.shares)], np.int32)
-    return Mixing(
-        multipliers, is_log_sd, log_weights[which].sum(axis=1), latent_class.astype(np.int32), logits
-    )  # type: ignore[arg-type]
+    return Mixing(multipliers, is_log_sd, log_weights, latent_class.astype(np.int32), logits)  # type: ignore[arg-type]

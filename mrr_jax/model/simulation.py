@@ -165,20 +165,17 @@ def simulate(
 
 
 def with_placeholders(spec: Specification, design: Histories) -> Structure:
-    """Bind a model to a study design, standing in for the values of any continuous covariate that it lacks."""
-    absent = [
-        name
+    """Bind a model to a study design, standing in for the values of any measurement that it lacks."""
+    absent = {
+        name: np.where(design.codes == 1, values.reshape(design.codes.shape), np.nan)
         for name, process in spec.covariates.items()
-        if isinstance(design, Histories) and name not in design.covariates and not process.is_discrete
-    ]
+        if isinstance(design, Histories)
+        and name not in design.covariates
+        and (values := process.stand_ins(design.codes.size)) is not None
+    }
     if not absent:
         return Structure(spec, design)
-    values = np.where(
-        design.codes == 1, np.linspace(10, 20, design.codes.size).reshape(design.codes.shape), np.nan
-    )
-    structure = Structure(
-        spec, design._replace(covariates={**design.covariates, **dict.fromkeys(absent, values)})
-    )
+    structure = Structure(spec, design._replace(covariates={**design.covariates, **absent}))
     factors = [factor for block in structure.blocks for term in block.design.terms for factor, _ in term]
     for name in absent:
         if spec.covariates[name].initial is None or any(

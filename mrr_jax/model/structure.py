@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Bool, Float
 
+from mrr_jax import devices
 from mrr_jax.data.histories import Histories
 from mrr_jax.errors import DataError, ModelError, listing, suggestion
 from mrr_jax.model.blocks import Block, bind, check_collinearity
@@ -31,7 +32,12 @@ class Structure:
     It can be applied to any data with the same occasions, such as bootstrap replicates, through `variables`.
     """
 
-    def __init__(self, spec: Specification, data: Histories, method: str = "full") -> None:
+    def __init__(
+        self, spec: Specification, data: Histories, method: str = "full", device: str | None = None
+    ) -> None:
+        if device is not None:
+            devices.parse(device)
+        self.device = device  # where its likelihood is computed, for a fit and all that follows from one
         if method not in METHODS:
             raise ModelError(f"There is no method {method!r}. {suggestion(method, METHODS)}")
         if not isinstance(data, Histories):
@@ -64,7 +70,7 @@ class Structure:
             self._check_trinomial()
 
     def __reduce__(self) -> tuple:
-        return Structure, (self.spec, self.data, self.method)
+        return Structure, (self.spec, self.data, self.method, self.device)
 
     def variables(self, data: Histories) -> Variables:
         """The model's variables in these data, coded as in the data that it was bound to."""
@@ -151,6 +157,11 @@ class Structure:
         for block in list(self.blocks):
             covariate = [axis for axis in self.axes if block.name.startswith(f"{axis.name}.")]
             start = np.log(0.2 * covariate[0].context.sd if covariate else 0.5)
+            if "id" in parse(block.part.formula).random and block.part.timing is AT_MARKING:
+                raise ModelError(
+                    f"(1|id) is not supported in {block.name}: an animal has one value at marking, so the "
+                    "effect cannot be told apart from that value's own sd. Leave it out."
+                )
             for grouping in sorted(parse(block.part.formula).random):
                 block.random[grouping] = self._constant(f"{block.name}.{grouping}_sd", "log", start)
             if "time" in block.random and any(
@@ -198,7 +209,9 @@ class Structure:
         return tuple(axis for axis in self.axes if not axis.process.is_discrete)
 
     def check_estimable(self) -> None:
-        """Raise if any formula has collinear terms."""
+        """Raise if any formula has collinear terms, or a process does not suit the data."""
+        for name, process in self.processes.items():
+            process.check_estimable(name, self.data)
         for block in self.blocks:
             check_collinearity(block, self.free[block.slots])
 

@@ -181,7 +181,7 @@ def _fit_section(structure: Structure, estimate: Estimate) -> Section:
             f"grid for {axis.name}: {grid.m} points from {grid.range[0]:.4g} to {grid.range[1]:.4g}, {grid.rule} rule"
         )
     if estimate.quadrature.normal_points:
-        lines.append(f"(1|id): {estimate.quadrature.normal_points} Gauss-Hermite points")
+        lines.append(f"(1|id): {' x '.join(map(str, estimate.quadrature.normal_points))} Gauss-Hermite points")
     if estimate.quadrature.grids or estimate.quadrature.normal_points:
         lines.append(f"measured quadrature error in the log-likelihood: {estimate.grid_error:.1e}")
     if structure.size > structure.public.stop:

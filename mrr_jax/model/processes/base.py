@@ -110,6 +110,13 @@ class BaseProcess:
         """The law of the value at marking."""
         raise NotImplementedError
 
+    def check_estimable(self, name: str, data: Histories) -> None:
+        """Raise if the process cannot be fitted to these data, although it could be simulated for them."""
+
+    def stand_ins(self, count: int) -> Float[np.ndarray, " count"] | None:
+        """Values for a study design that has none; None if the process cannot do without real ones."""
+        return None if self.is_discrete else np.linspace(10, 20, count)
+
     def to_model_scale(self, values: np.ndarray) -> np.ndarray:
         """From the data's units to the scale on which the process runs."""
         return values

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from mrr_jax.data.histories import Histories
-from mrr_jax.errors import ModelError
+from mrr_jax.errors import ModelError, listing
 from mrr_jax.model.formula import parse
 from mrr_jax.model.processes.base import BaseProcess, Context, LawForm, Part, check_formula
 from mrr_jax.model.variables import AT_MARKING, START
@@ -122,3 +122,14 @@ class Classes(States):
         if tuple(data.levels[name]) != labels:
             raise ModelError(f"Classes bins numbers, but '{name}' holds labels. Use States().")
         return values, labels
+
+    def check_estimable(self, name: str, data: Histories) -> None:
+        # An empty class would be fitted as a state in which animals hide, which is not what a cut asks for.
+        values, labels = self.encode(name, data)
+        if empty := [label for k, label in enumerate(labels) if not (values == k).any()]:
+            raise ModelError(
+                f"No measured value of '{name}' falls in the class {listing(empty)}. Remove or move a cut."
+            )
+
+    def stand_ins(self, count: int) -> Float[np.ndarray, " count"]:
+        return np.resize([self.cuts[0] - 1, *self.cuts], count)
