@@ -112,7 +112,7 @@ def test_thousands(read, refusal):
 
 def test_columns_are_classified_by_what_they_vary_with(read):
     rows = [
-        f"{x},{t},{10 + k + t},{k + 2},{t * 1.5},{'NS'[(k + t) % 2]},{1 + (k + t) % 2}"
+        f"{x},{t},{10 + k + t},{k + 2},{t * 1.5},{'NS'[(k + t) % 2]},{3 + (k + t) % 2}"
         for k, x in enumerate("abc")
         for t in (1, 2)
     ]
@@ -120,7 +120,7 @@ def test_columns_are_classified_by_what_they_vary_with(read):
     data = read(content, factors=["plot"])
     assert (list(data.covariates), list(data.attributes)) == (["mass", "site", "plot"], ["litter"])
     assert data.occasions.to_dict("list") == {"rain": [1.5, 3]}
-    assert dict(data.levels) == {"site": ("N", "S"), "plot": ("1", "2")}
+    assert dict(data.levels) == {"site": ("N", "S"), "plot": ("3", "4")}
     data = read(content, covariates=["rain", "litter"], ignore=["site", "plot"])
     assert list(data.covariates) == ["mass", "litter", "rain"]
 
@@ -169,6 +169,9 @@ def test_deaths_in_an_unrecognised_column_are_not_read_as_captures(read, refusal
     assert "--status dead" in refusal(flagged)
     assert "Say what each number" in refusal(flagged, status="dead")
     assert strings(read(flagged, status="dead", codes={0: "alive", 1: "dead"})) == ["12", "01"]
+    assert "--status state" in refusal("id,year,state\na,1,1\na,2,2\nb,2,1\n")
+    assert "--status type" in refusal("id,year,type\na,1,L\na,2,D\nb,2,L\n")
+    assert "--status notes" in refusal("id,year,notes\na,1,thin\na,2,dead\nb,2,\n")
     assert "--status y" in refusal("id,year,y\na,1,1\na,2,0\nb,1,0\nb,2,1\n")
 
 

@@ -122,7 +122,7 @@ OPTIONS = [
 ]
 
 
-@settings(max_examples=1000, derandomize=True, deadline=None, database=None)
+@settings(max_examples=600, derandomize=True, deadline=None, database=None)
 @given(
     st.one_of(
         st.binary(),

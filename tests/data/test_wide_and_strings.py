@@ -116,6 +116,12 @@ def test_counts(read, refusal):
     assert read("ch,n\n101,4\n", count="n").n_animals == 4
 
 
+def test_a_column_of_fates(read, refusal):
+    assert read("ch,removed\n110,1\n101,0\n").counts.tolist() == [-1, 1]
+    assert read("ch,fate\n110,removed\n101,alive\n120,dead\n").counts.tolist() == [-1, 1, 1]
+    assert "the history does not, for animal 1 (row 2)" in refusal("ch,dead\n110,1\n101,0\n")
+
+
 def test_a_column_could_be_ldld(read, refusal, strings):
     assert "--layout ldld" in refusal("ch\n1010\n1001\n")
     assert strings(read("ch\n1010\n1001\n", layout="ldld")) == ["110", "102"]

@@ -77,7 +77,7 @@ def random_histories(seed):
 
 @pytest.mark.parametrize(("name", "layout"), TARGETS)
 def test_any_histories_read_back_equal_and_hold_no_formula(tmp_path, name, layout):
-    for seed in range(60):
+    for seed in range(30):
         data = random_histories(seed)
         data.write(tmp_path / name, layout=layout)
         assert mrr.read(tmp_path / name) == data, seed

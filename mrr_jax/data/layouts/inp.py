@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import re
-from collections import Counter
 from dataclasses import dataclass, replace
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Shaped
 
 from mrr_jax.data.limits import MAX_COUNT
 from mrr_jax.data.log import Log, counted, quoted, some
@@ -28,7 +27,7 @@ _OTHER_FILES = {
 class Records:
     """The fields of each record, the line on which it starts, and what the file says besides."""
 
-    fields: list[list[str]]
+    fields: Shaped[np.ndarray, "records fields"]
     lines: list[int]
     comments: list[str]
     group_labels: dict[int, str]
@@ -63,11 +62,12 @@ def _without_comments(text: str, log: Log) -> tuple[str, list[str]]:
 def split_records(text: str, log: Log) -> Records:
     """Cut the text into records with the same number of fields."""
     text, comments = _without_comments(text, log)
+    lower = text.lower()
     for pattern, what in _OTHER_FILES.items():
-        if re.search(rf"(?im)(^|;)[ \t]*{pattern}", text):
+        if re.search(pattern, lower) and re.search(rf"(?m)(^|;)[ \t]*{pattern}", lower):
             log.stop(f"This is {what}.")
     *statements, tail = text.split(";")
-    fields, lines, labels, line = [], [], {}, 1
+    fields, widths, lines, labels, line = [], [], [], {}, 1
     for statement in statements:
         if (parts := statement.split()) and parts[0][:6].lower() in ("glabel", "commen"):
             if label := re.fullmatch(r"(?i)glabel ?\( ?(\d{1,4}) ?\) ?= ?(.*)", " ".join(parts)):
@@ -75,7 +75,8 @@ def split_records(text: str, log: Log) -> Records:
             elif re.search(r"\n\s*[01.]{2,}\s", statement):
                 log.stop(f"The statement after line {line} does not end with a semicolon. Add one.")
         elif parts:
-            fields.append(parts)
+            fields.extend(parts)
+            widths.append(len(parts))
             lines.append(line + statement.count("\n", 0, statement.index(parts[0])))
         line += statement.count("\n")
     if tail.strip():
@@ -85,16 +86,15 @@ def split_records(text: str, log: Log) -> Records:
         )
     if not fields:
         log.stop("It holds no records. A record looks like: 10110 1;")
-    widths = Counter(map(len, fields))
-    usual = max(widths, key=lambda width: (widths[width], -width))
-    if odd := [line for line, parts in zip(lines, fields, strict=True) if len(parts) != usual]:
+    usual = int(np.bincount(widths).argmax())
+    if odd := [line for line, width in zip(lines, widths, strict=True) if width != usual]:
         log.stop(
             f"Most records have {counted(usual, 'field')}, but not those on line {some(odd)}. "
             "Look for a missing semicolon, count or covariate, or for text outside /* */."
         )
     if usual < 2:
         log.stop(f"The record on line {lines[0]} has a history but no count. A record looks like: 10110 1;")
-    return Records(fields, lines, comments, labels)
+    return Records(np.array(fields, dtype=object).reshape(-1, usual), lines, comments, labels)
 
 
 def _group_count(
@@ -131,7 +131,7 @@ def as_table(
     name: str, records: Records, beside: list[Column], options: Options, log: Log
 ) -> tuple[Table, Options]:
     """A row per record and group, with the options that read it. `beside` adds a value to each record."""
-    cells = np.array(records.fields, dtype=object)
+    cells = records.fields
     lines = np.array(records.lines)
     source = Table(name, {}, lines, unit="line")
     fields = [Column.of(f"field {k + 1}", cells[:, k]) for k in range(cells.shape[1])]

@@ -155,7 +155,9 @@ def read_long(
         roles = {name: column.take(tagged) for name, column in roles.items()}
     animal, ids = roles[id_name].index, identity.labels(roles[id_name])
     time = records.one_time_column([roles[name] for name in time_names], options, log)
-    status_name = records.status_column(table, len(animal) == len(ids) * len(time.values), options, log)
+    status_name = records.status_column(
+        table, animal, len(animal) == len(ids) * len(time.values), options, log
+    )
     log.note(
         f"Long layout: '{roles[id_name].name}' is the animal and '{time.name}' the occasion"
         + f", and '{status_name}' the status" * bool(status_name)

@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 from mrr_jax.data import columns, joins
 from mrr_jax.data.coerce import text_of
 from mrr_jax.data.draft import Draft
+from mrr_jax.data.layouts.fates import enter_fates
 from mrr_jax.data.limits import check_size
 from mrr_jax.data.log import Log, quoted
 from mrr_jax.data.options import Options, among
@@ -228,6 +229,7 @@ def from_grid(
         draft.covariates[options.states] = Variable(grid.states.values[tagged], grid.states.levels)
     sources = joins.join_animals(joins.Joined(table, np.arange(len(ids))), ids, extras, options, log)
     _enter_deaths(sources, draft, extras, options, log)
+    enter_fates(table, draft, options, log)
     joins.add_ages(sources, np.array(True), draft, options, log)
     _add_measurements(table, draft, options, log)
     for source in sources:

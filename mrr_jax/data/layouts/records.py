@@ -15,7 +15,7 @@ from mrr_jax.data.parsing.names import looks_like, matching
 from mrr_jax.data.parsing.values import number
 from mrr_jax.data.sources.table import Column, Table
 
-_FLAGS = {"0", "1", "true", "false", "t", "f", "yes", "no", "y", "n", *codes.BLANKS}
+_FLAGS = {"0", "false", "f", "no", "n", *codes.YES, *codes.BLANKS}
 _FEW = 30
 
 
@@ -89,7 +89,18 @@ def _words(column: Column) -> set[str]:
     return set(map(codes.plain, column.text)) if len(column.values) <= _FEW else {"many values"}
 
 
-def status_column(table: Table, complete: bool, options: Options, log: Log) -> str | None:
+def _ends_histories(column: Column, words: set[str], animal: Int[np.ndarray, " rows"]) -> bool:
+    """Whether, in a column of 1 and 2 or of A and D, the second comes as death does: once, after marking."""
+    paired = words - {"0"} == {"1", "2"} or words - {"r"} in ({"a", "d"}, {"l", "d"})
+    if not paired or looks_like("time", column.name):
+        return False
+    dead = np.isin([codes.plain(text) for text in column.text], ("2", "d"))[column.index]
+    return bool(np.bincount(animal[dead]).max() == 1 and np.isin(animal[dead], animal[~dead]).mean() > 0.9)
+
+
+def status_column(
+    table: Table, animal: Int[np.ndarray, " rows"], complete: bool, options: Options, log: Log
+) -> str | None:
     """The column that tells live from dead. `complete` says that every animal has a row at every occasion."""
     if options.status:
         return options.status
@@ -106,12 +117,13 @@ def status_column(table: Table, complete: bool, options: Options, log: Log) -> s
         flag = words <= _FLAGS and not words <= set(codes.BLANKS)
         coded = len(words) > 1 and (looks_like("encounter", name) or (complete and flag))
         named = looks_like("fate", name) and (flag or not looks_like("death", name))
-        hinted = not names and (coded or (words & fatal and not looks_like("remark", name)))
+        hinted = not names and (coded or words & fatal or _ends_histories(table.columns[name], words, animal))
         if name not in names and (named or hinted):
             log.stop(
                 f"'{name}' may say which records are deaths or misses. If so, "
                 f"add {show('status', name)} with "
-                f"the meaning of its values, as in {show('codes', {max(words): 'dead'})}; "
+                "the meaning of its values, as in "
+                f"{show('codes', {max(words & (fatal | {'d'}) or words): 'dead'})}; "
                 f"if not, add {show('ignore', [name])} or list it in covariates."
             )
     if not names:

@@ -24,6 +24,7 @@ _SYNONYMS = {
     UNSAMPLED: "not sampled",
 }
 WORDS = _NAMES | {word: meaning for meaning, words in _SYNONYMS.items() for word in words.split(",")}
+YES = ("1", "true", "t", "yes", "y")
 BLANKS = ("", "na", "nan", "n/a", "-", "null")
 
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Shaped
 
 from mrr_jax.data.log import Log, quoted
 from mrr_jax.data.options import Options, show
@@ -85,6 +85,6 @@ def parse_dates(texts: Sequence[str], what: str, options: Options, log: Log) -> 
     return days
 
 
-def to_dates(days: Float[np.ndarray, " n"], unit: str = "D") -> np.ndarray:
+def to_dates(days: Float[np.ndarray, " n"], unit: str = "D") -> Shaped[np.ndarray, " n"]:
     """Days since 1970 as NumPy dates, to the day, the month or the year."""
     return days.astype(np.int64).astype("datetime64[D]").astype(f"datetime64[{unit}]")
