@@ -2,8 +2,149 @@
 
 from __future__ import annotations
 
+import warnings
+from collections.abc import Iterable, Sequence
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+
 from mrr_jax.api.fit_base import FitBase
+from mrr_jax.api.options import generator, whole_number
+from mrr_jax.errors import ConvergenceWarning, GridWarning, ModelError, listing
+from mrr_jax.inference.prediction import normal_quantile
+from mrr_jax.model.grid import Grid
+from mrr_jax.progress import progress_line
+
+_SIZES = {1: (10, 20, 30, 50, 100, 150), 2: (10, 15, 20, 30)}  # by the number of continuous covariates
+
+
+def _listed(value: object) -> list:
+    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
 
 
 class Checks(FitBase):
     """Methods of `Fit`."""
+
+    def _require(self, what: str, *, full: bool = True, continuous: bool = False) -> None:
+        """Refuse a model that `what` does not apply to, and warn if the fit is not at a maximum."""
+        if full and self.method != "full":
+            raise ModelError(
+                f"The trinomial method models neither whole histories nor the covariate, so it has no {what}. "
+                "Fit with the default method."
+            )
+        if continuous and not self._structure.continuous:
+            raise ModelError(
+                f"This model follows no continuous time-varying covariate, so it has no {what}. "
+                "Use goodness_of_fit() to check it."
+            )
+        if not self.converged:
+            message = f"The fit did not converge, so do not trust its {what}."
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+
+    def impute(self, *, level: float = 0.95) -> pd.DataFrame:
+        """What was not seen, given each animal's whole history: a row per animal and occasion from marking on.
+
+        The columns are `id`, `time` and `alive`, a probability (NaN after a removal). A continuous covariate
+        such as mass adds `mass_mean`, `mass_sd`, `mass_lower`, `mass_upper` and `mass_measured`; a state adds
+        a probability per level, such as `site[A]`, and `site_measured`. All are given that the animal was
+        alive. If rows of the data stand for several animals, `count` says how many.
+
+        The coefficients, and any random time effects, are held at their estimates.
+
+        Args:
+            level: The coverage of the equal-tailed intervals.
+        """
+        normal_quantile(level)
+        self._require("imputation")
+        from mrr_jax.inference.checks.imputation import impute
+
+        table, uncovered = impute(self._structure, self._estimate, level)
+        if uncovered:
+            message = (
+                f"In {uncovered} rows the covariate spreads beyond the widest grid, so it is left as NaN."
+            )
+            warnings.warn(message, GridWarning, stacklevel=2)
+        return table
+
+    def residuals(self) -> pd.DataFrame:
+        """One-step pseudo-residuals: `id`, `time`, `covariate`, `value` and `residual` per measured value.
+
+        Each is the normal score of the value in its forecast distribution, given the animal's past, however
+        long the gap, and that it was alive and seen. Under the model they are independent standard normals.
+        A value at marking has one unless it is conditioned on.
+        """
+        self._require("residuals", continuous=True)
+        from mrr_jax.inference.checks.residuals import residuals
+
+        table = residuals(self._structure, self._estimate)
+        if uncovered := int(table["residual"].isna().sum()):
+            message = f"{uncovered} forecasts spread beyond the widest grid, so their residuals are NaN."
+            warnings.warn(message, GridWarning, stacklevel=2)
+        return table
+
+    def growth_check(
+        self,
+        *,
+        seed: int | np.random.Generator | None = None,
+        replicates: int = 200,
+        quantiles: Sequence[float] = (0.05, 0.5, 0.95),
+        level: float = 0.95,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """Quantiles of the measured values by age, beside the same quantiles in data simulated from the fit.
+
+        The columns are `covariate`, `age`, `n` (measurements), `quantile`, `observed`, `simulated` (the median
+        over the replicates), and `lower` and `upper`, between which the share `level` of the replicates lie.
+        If there are more than 40 different ages, they are rounded down to whole numbers.
+        """
+        normal_quantile(level)
+        wanted, count = _listed(quantiles), whole_number(replicates, "replicates=", 2)
+        if not wanted or not all(isinstance(q, Real) and 0 <= float(q) <= 1 for q in wanted):
+            raise ModelError(f"quantiles= must be numbers from 0 to 1, not {quantiles!r}.")
+        self._require("growth check", continuous=True)
+        from mrr_jax.inference.checks.growth import growth_check
+
+        with progress_line("Simulating", progress, count) as tick:
+            return growth_check(
+                self._structure, self._estimate.theta, wanted, count, level, generator(seed), tick
+            )
+
+    def convergence(
+        self,
+        m: Iterable[int] | None = None,
+        *,
+        rule: str = "paper",
+        range: tuple[float, float] | None = None,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """Refit on grids of several sizes: a row per `m`, with `loglik` and every coefficient.
+
+        Args:
+            m: The numbers of points; by default from 10 to 150, or to 30 with two continuous covariates.
+            rule: As in `Grid`.
+            range: As in `Grid`. If the fit was given a grid with this rule, the default is that grid's range.
+            progress: Whether to show progress; by default, in a terminal or notebook.
+
+        A refit that does not converge has a row of NaN, and gives a `ConvergenceWarning`.
+        """
+        self._require("grid to refine", continuous=True)
+        axes, estimate = self._structure.continuous, self._estimate
+        ranges = {
+            axis.name: own.range if range is None and estimate.grid_was_given and own.rule == rule else range
+            for axis, own in zip(axes, estimate.quadrature.grids, strict=True)
+        }
+        grids = [
+            {name: Grid(size, rule=rule, range=bounds) for name, bounds in ranges.items()}
+            for size in (_SIZES[len(axes)] if m is None else _listed(m))
+        ]
+        if not grids:
+            raise ModelError("m= needs at least one size of grid, such as [20, 50].")
+        from mrr_jax.inference.checks.convergence import convergence
+
+        with progress_line("Refitting", progress, len(grids)) as tick:
+            table, problems = convergence(self._structure, estimate, grids, tick)
+        if problems:
+            reasons = listing(f"m = {size} ({problem})" for size, problem in problems.items())
+            warnings.warn(f"These refits did not converge: {reasons}.", ConvergenceWarning, stacklevel=2)
+        return table
