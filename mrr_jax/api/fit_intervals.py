@@ -2,8 +2,150 @@
 
 from __future__ import annotations
 
+import os
+import warnings
+from collections.abc import Callable
+from concurrent.futures import Executor
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
 from mrr_jax.api.fit_base import FitBase
+from mrr_jax.api.options import whole_number
+from mrr_jax.errors import ConvergenceWarning, FitWarning, ModelError, listing, suggestion
+from mrr_jax.inference.estimate import NO_DATA
+from mrr_jax.inference.prediction import normal_quantile
+from mrr_jax.model.parameters import Theta
+from mrr_jax.progress import progress_line
+
+if TYPE_CHECKING:
+    from mrr_jax.api.bootstrap import Bootstrap
+
+_METHODS = ("parametric", "animals")
 
 
 class Intervals(FitBase):
     """Methods of `Fit`."""
+
+    def _require_maximum(self, what: str) -> None:
+        if not self.converged:
+            raise ModelError(
+                f"The fit did not converge ({self._estimate.problem}), and a {what} must start from the maximum. "
+                "Simplify the model, or fit again with start=fit.params."
+            )
+
+    def _linear_function(self, name: str, values: dict[str, Any]) -> tuple[Theta, float, Callable]:
+        """The gradient and offset of a coefficient or parameter on the link scale, and the way back."""
+        structure, theta = self._structure, self._estimate.theta
+        if name in structure.names:
+            if values:
+                raise ModelError(f"'{name}' is a coefficient, so it takes no values ({listing(values)}).")
+            return np.eye(structure.size)[structure.public][structure.names.index(name)], 0.0, np.positive
+        if not isinstance(name, str) or ":" in name:
+            raise ModelError(f"The model has no coefficient '{name}'. {suggestion(name, structure.names)}")
+        found = self._predict(name, None, values)
+        if len(found.inputs) > 1:
+            varying = [column for column in found.inputs if found.inputs[column].nunique() > 1]
+            raise ModelError(
+                f"That is {len(found.inputs)} values of {name}, and a profile is of one. Give a single value of "
+                f"{listing(varying)}, or name a coefficient."
+            )
+        moved = theta + np.nan_to_num(structure.free * 0.01 * np.cos(np.arange(len(theta))))
+        elsewhere = FitBase(structure, replace(self._estimate, theta=moved))._predict(name, None, values)
+        gradient = found.gradients[0]
+        if gradient[structure.public.stop :].any():
+            raise ModelError(
+                f"{name} at one time includes a (1|time) effect, which is integrated out and has no profile. Use "
+                "predict, or profile a coefficient."
+            )
+        if not np.allclose(elsewhere.gradients[0], gradient, rtol=1e-6, atol=1e-8):
+            raise ModelError(
+                f"{name} is not a linear function of the coefficients on any link scale, so it cannot be profiled. "
+                "Profile a coefficient, or use the bootstrap's predict."
+            )
+        return gradient, float(found.linear[0] - gradient @ theta), found.inverse
+
+    def profile(
+        self, name: str, /, *, level: float = 0.95, progress: bool | None = None, **values: Any
+    ) -> tuple[float, float]:
+        """The profile-likelihood interval, as (lower, upper). It also works on a boundary.
+
+        Args:
+            name: A coefficient, such as "survival:mass"; or a parameter of `predict`, such as "recovery", for an
+                interval on its natural scale.
+            level: The interval's coverage.
+            progress: Whether to show progress; by default, in a terminal or notebook if it takes long.
+            **values: For a parameter, the one place at which it is wanted, such as `time=2001`.
+
+        An end that the data do not limit is infinite, or 0 or 1 for a probability. One that cannot be found is NaN,
+        with a `ConvergenceWarning`.
+        """
+        from mrr_jax.inference.profile import Bound, Profile
+
+        z = normal_quantile(level)
+        gradient, offset, inverse = self._linear_function(name, values)
+        self._require_maximum("profile")
+        if not gradient[self._structure.free].any():
+            raise ModelError(
+                f"{name} is fixed{' there' * bool(values)}, not estimated, so it has no interval."
+            )
+        if self._uncertainty.judge(gradient[None])[1][0] == NO_DATA:
+            bounds = [Bound(-np.inf), Bound(np.inf)]
+        else:
+            with progress_line("Profiling", progress) as tick:
+                profile = Profile(self._structure, self._estimate, gradient, tick)
+                bounds = [profile.bound(side, z) for side in (-1, 1)]
+        for end, bound in zip(("lower", "upper"), bounds, strict=True):
+            if bound.problem:
+                warnings.warn(f"No {end} bound for {name}. {bound.problem}", ConvergenceWarning, stacklevel=2)
+        with np.errstate(all="ignore"):
+            lower, upper = inverse(np.array([bound.value for bound in bounds]) + offset)
+        return float(lower), float(upper)
+
+    def bootstrap(
+        self,
+        n: int = 200,
+        *,
+        seed: int | np.random.Generator | None = None,
+        method: str | None = None,
+        workers: int | None = None,
+        executor: Executor | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+        batched: bool | None = None,
+        progress: bool | None = None,
+    ) -> Bootstrap:
+        """Fit the model to `n` replicates of the data. Anything in the result's `warnings` gives a `FitWarning`.
+
+        Args:
+            n: The number of replicates.
+            seed: The same seed gives the same replicates, wherever they run.
+            method: "parametric" simulates as `simulate` does; "animals" draws animals with replacement. The default
+                is "parametric", except for a trinomial fit, which cannot simulate.
+            workers: The number of local processes to start.
+            executor: A `concurrent.futures` executor to use in their place. It is left running.
+            checkpoint: A file that keeps finished replicates, from which the same call resumes.
+            batched: Whether to fit many replicates at once on the device; by default, where that is faster.
+            progress: Whether to show progress; by default, in a terminal or notebook if it takes long.
+        """
+        from mrr_jax.api.bootstrap import Bootstrap
+        from mrr_jax.api.replicates import master_seed, plan_of
+        from mrr_jax.inference.bootstrap import BootstrapJob
+        from mrr_jax.inference.parallel.running import run
+
+        n = whole_number(n, "The number of replicates")
+        if method is None:
+            method = "animals" if self.method == "trinomial" else "parametric"
+        if method not in _METHODS:
+            raise ModelError(f"There is no bootstrap method {method!r}. {suggestion(method, _METHODS)}")
+        if method == "parametric" and self.method == "trinomial":
+            raise ModelError(
+                "The trinomial method has no model of the covariate, so it cannot simulate. Bootstrap over animals."
+            )
+        plan = plan_of(workers, executor, checkpoint, batched, progress)
+        job = BootstrapJob(self._structure, self._estimate, method, master_seed(seed, checkpoint))
+        self._require_maximum("bootstrap")
+        result = Bootstrap(self, job, tuple(run(job, n, plan, "Bootstrap")))
+        for message in result.warnings:
+            warnings.warn(message, FitWarning, stacklevel=2)
+        return result

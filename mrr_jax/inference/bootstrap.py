@@ -1,0 +1,132 @@
+"""Bootstrap replicates of a fit, and the value in each of any function of the coefficients."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from mrr_jax.data.histories import Histories
+from mrr_jax.inference.edges import Edges
+from mrr_jax.inference.estimate import BOUNDARY, CONFOUNDED, NO_DATA, Estimate, Uncertainty
+from mrr_jax.inference.parallel.checkpoint import Record, digest
+from mrr_jax.inference.parallel.running import replicate_seed
+from mrr_jax.inference.refitting import FAILURES, failure, refitter
+from mrr_jax.model.parameters import Theta
+from mrr_jax.model.simulation import simulate
+from mrr_jax.model.structure import Structure
+
+Rows = Float[np.ndarray, " rows"]
+Gradients = Float[np.ndarray, "rows coefficients"]
+
+_FLAT = ("boundary", "confounded", "no_data")
+
+
+def resample(data: Histories, random: np.random.Generator) -> Histories:
+    """As many animals, drawn with replacement. One that was removed stays removed."""
+    draws = random.multinomial(data.n_animals, np.abs(data.counts) / data.n_animals)
+    return data.subset(draws > 0)._replace(counts=(draws * np.sign(data.counts))[draws > 0])
+
+
+@dataclass(frozen=True, eq=False)
+class BootstrapJob:
+    """`method` is "parametric" or "animals"."""
+
+    structure: Structure
+    estimate: Estimate
+    method: str
+    seed: int
+
+    def describe(self) -> dict[str, Any]:
+        structure, estimate = self.structure, self.estimate
+        assert estimate.uncertainty is not None
+        reasons = estimate.uncertainty.judge(np.eye(structure.size))[1]
+        return {
+            "task": "bootstrap",
+            "method": self.method,
+            "seed": self.seed,
+            "model": [repr(structure.spec), structure.method],
+            "data": digest(structure.data),
+            "grid": repr(estimate.quadrature.grids) if estimate.grid_was_given else None,
+            "estimates": [float(estimate.loglik), *estimate.theta[reasons == ""].tolist()],
+        }
+
+    def prepare(self) -> Structure:
+        return self.structure
+
+    def data(self, number: int) -> Histories:
+        """One replicate's data."""
+        random = np.random.default_rng(replicate_seed(self.seed, number))
+        if self.method == "animals":
+            return resample(self.structure.data, random)
+        return simulate(self.structure, self.estimate.theta, random).data
+
+    def run(self, numbers: Sequence[int], batched: bool) -> dict[int, Record]:
+        fitter = refitter(self.structure, self.estimate)
+        datasets, records = {}, {}
+        for number in numbers:
+            try:
+                datasets[number] = self.data(number)
+            except FAILURES as error:
+                records[number] = {"failed": str(error)}
+        starts = fitter.starts(list(datasets.values()), batched)
+        for (number, data), start in zip(datasets.items(), starts, strict=True):
+            try:
+                records[number] = _record(fitter.screened(data, start))
+            except FAILURES as error:
+                records[number] = {"failed": str(error)}
+        return records
+
+
+def _record(estimate: Estimate) -> Record:
+    if problem := failure(estimate):
+        return {"failed": problem}
+    record = {"theta": estimate.theta.tolist(), "loglik": float(estimate.loglik)}
+    flat = {name: getattr(estimate.uncertainty, name) for name in _FLAT} if estimate.uncertainty else {}
+    return record | {name: directions.T.tolist() for name, directions in flat.items() if directions.size}
+
+
+def limits(edges: Edges, theta: Theta, gradients: Gradients) -> Rows:
+    """Where functions go as the estimates on a boundary move on out: inf, -inf, or NaN if that depends on how."""
+    outward = np.array([edge.side * edge.direction for edge in edges.find(theta)]).reshape(-1, len(theta))
+    moves = gradients @ outward.T
+    noise = 1e-6 * np.abs(moves).max(axis=1, keepdims=True, initial=0)
+    up, down = (moves > noise).any(axis=1), (moves < -noise).any(axis=1)
+    return np.select([up & ~down, down & ~up], [np.inf, -np.inf], np.nan)
+
+
+def determined(job: BootstrapJob, record: Record, values: Rows, gradients: Gradients) -> Rows:
+    """A replicate's values on the link scale, without the arbitrary ones at which its search happened to stop.
+
+    A value on a boundary is infinite. One that the replicate, or the original data, leave open is NaN.
+    """
+    original, size = job.estimate.uncertainty, job.structure.size
+    assert original is not None
+    if any(name in record for name in _FLAT):
+        flat = {name: np.reshape(record.get(name, []), (-1, size)).T for name in _FLAT}
+        reasons = Uncertainty(np.zeros((size, size)), original.scale, **flat).judge(gradients)[1]
+        edges = Edges(job.structure, job.structure.free)
+        values = np.where(reasons == BOUNDARY, limits(edges, np.array(record["theta"]), gradients), values)
+        values = np.where(np.isin(reasons, [CONFOUNDED, NO_DATA]), np.nan, values)
+    return np.where(np.isin(original.judge(gradients)[1], [CONFOUNDED, NO_DATA]), np.nan, values)
+
+
+def percentiles(values: Float[np.ndarray, " replicates"], shares: Sequence[float]) -> list[float]:
+    """Quantiles of the values that are not NaN, interpolated at position (n + 1) * share. Infinite values count."""
+    ordered = np.sort(values[~np.isnan(values)])
+    if not len(ordered):
+        return [np.nan] * len(shares)
+    result = []
+    for share in shares:
+        place = float(np.clip(round((len(ordered) + 1) * share - 1, 9), 0, len(ordered) - 1))
+        below, above = float(ordered[int(place)]), float(ordered[int(np.ceil(place))])
+        if np.isinf(below) and np.isinf(above):
+            result.append(below if share < 0.5 else above)
+        elif np.isinf(below) or np.isinf(above):
+            result.append(below + above)
+        else:
+            result.append(below + place % 1 * (above - below))
+    return result

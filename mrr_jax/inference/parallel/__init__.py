@@ -1,0 +1,1 @@
+"""Run numbered, independent replicates: here or on workers, and resumably."""

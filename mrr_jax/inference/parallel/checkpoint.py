@@ -1,0 +1,99 @@
+"""A file of finished replicates: a line of JSON that describes the job, then a line per replicate."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mrr_jax.data.histories import Histories
+from mrr_jax.data.serial import to_json
+from mrr_jax.errors import ModelError, listing
+
+Record = dict[str, Any]  # plain JSON values
+
+_FORMAT, _VERSION = "mrr_jax checkpoint", 1
+
+
+def digest(data: Histories) -> str:
+    """A name for these data. Covariates count to single precision, as machines simulate the last bit differently."""
+    rounded = {name: values.astype(np.float32).astype(float) for name, values in data.covariates.items()}
+    plain = to_json(data._replace(covariates=rounded, notes=()))
+    return hashlib.sha256(json.dumps(plain, sort_keys=True).encode()).hexdigest()
+
+
+def _agree(a: Any, b: Any) -> bool:
+    """Equality, but for the rounding by which an estimate differs when its fit is repeated."""
+    if isinstance(a, list) and isinstance(b, list):
+        return len(a) == len(b) and all(map(_agree, a, b))
+    if isinstance(a, float) and isinstance(b, float):
+        return bool(np.isclose(a, b, rtol=1e-5, atol=1e-5))
+    return a == b
+
+
+def _parsed(line: bytes) -> Any:
+    try:
+        return json.loads(line)
+    except (ValueError, RecursionError):
+        return None
+
+
+class Checkpoint:
+    """Opens or starts the file for a job, which is described by name and value. `finished` is what it held."""
+
+    def __init__(self, path: str | os.PathLike[str], job: Mapping[str, Any]) -> None:
+        self.path = Path(path).expanduser()
+        self.finished: dict[int, Record] = {}
+        try:
+            with self.path.open("a+b") as file:
+                file.seek(0)
+                content = file.read()
+                if content:
+                    self._read(content, json.loads(json.dumps(job)))
+                    # A run that was killed while it wrote leaves part of a line.
+                    file.truncate(content.rfind(b"\n") + 1)
+        except OSError as error:
+            raise ModelError(f"The checkpoint {self.path} cannot be used: {error.strerror}.") from None
+        if not content:
+            self._append([{"format": _FORMAT, "version": _VERSION, "job": job}])
+
+    def _read(self, content: bytes, job: dict[str, Any]) -> None:
+        head, *lines = [_parsed(line) for line in content.split(b"\n")[:-1]] or [None]
+        remedy = "It was left as it is. Give another file name, or delete it to start again."
+        if not (
+            isinstance(head, dict) and head.get("format") == _FORMAT and isinstance(head.get("job"), dict)
+        ):
+            raise ModelError(f"{self.path} exists and is not a checkpoint. {remedy}")
+        if head.get("version") != _VERSION:
+            raise ModelError(f"The checkpoint {self.path} is from another release of mrr_jax. {remedy}")
+        if other := [name for name, value in job.items() if not _agree(head["job"].get(name), value)]:
+            what = listing(other[:1] if other[0] == "task" else other)
+            raise ModelError(
+                f"The checkpoint {self.path} is of a different job: it differs in {what}. {remedy}"
+            )
+        for number, line in enumerate(lines, 2):
+            if not (isinstance(line, list) and len(line) == 3 and line[2] == _seal(*line[:2])):
+                raise ModelError(
+                    f"Line {number} of the checkpoint {self.path} is damaged. Delete that line, and its replicate "
+                    "will be run again."
+                )
+            self.finished[line[0]] = line[1]
+
+    def _append(self, lines: list[Any]) -> None:
+        with self.path.open("ab") as file:
+            file.write("".join(json.dumps(line) + "\n" for line in lines).encode())
+            file.flush()
+            os.fsync(file.fileno())
+
+    def add(self, records: Mapping[int, Record]) -> None:
+        """Put replicates on the disk."""
+        self._append([[number, record, _seal(number, record)] for number, record in records.items()])
+
+
+def _seal(number: int, record: Record) -> str:
+    return hashlib.sha256(json.dumps([number, record]).encode()).hexdigest()[:8]

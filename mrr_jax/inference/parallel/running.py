@@ -1,0 +1,156 @@
+"""Run a job's replicates. Each has its own seed, so it does not matter where or when it runs."""
+
+from __future__ import annotations
+
+import os
+import pickle
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import islice
+from typing import Any, Protocol
+
+import cloudpickle
+import numpy as np
+
+from mrr_jax.errors import ModelError
+from mrr_jax.inference.batched import MOST_AT_ONCE, is_default
+from mrr_jax.inference.parallel.checkpoint import Checkpoint, Record
+from mrr_jax.inference.parallel.pool import local_pool
+from mrr_jax.model.structure import Structure
+from mrr_jax.progress import progress_line
+
+_BYTES_IN_FLIGHT = 2**28
+_MOST_RESTARTS = 2
+
+Keep = Callable[[Mapping[int, Record]], None]
+
+
+class Job(Protocol):
+    """Work that can be pickled. A record's "failed" entry, if true, is counted in the progress line."""
+
+    def describe(self) -> dict[str, Any]:
+        """All that the results depend on, by name, as JSON values. The first entry is the "task"."""
+
+    def prepare(self) -> Structure | None:
+        """Do what all replicates share, before workers get the job. Returns a model that names the device."""
+
+    def run(self, numbers: Sequence[int], batched: bool) -> dict[int, Record]:
+        """These replicates."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Where and how to run. None of it bears on the results."""
+
+    workers: int = 1
+    executor: Executor | None = None
+    checkpoint: str | os.PathLike[str] | None = None
+    batched: bool | None = None
+    progress: bool | None = None
+
+
+def replicate_seed(seed: int, number: int) -> int:
+    """The seed of one replicate."""
+    return int(
+        np.random.SeedSequence(seed, spawn_key=(number,)).generate_state(1, np.uint64)[0] >> np.uint64(1)
+    )
+
+
+_unpacked, _unpacking = lru_cache(maxsize=1)(pickle.loads), threading.Lock()
+
+
+def _task(packed: bytes, numbers: Sequence[int], batched: bool) -> dict[int, Record]:
+    """What a worker runs. It unpacks the job, and so binds its model, only once."""
+    with _unpacking:
+        job = _unpacked(packed)
+    return job.run(numbers, batched)
+
+
+def _pack(job: Job) -> bytes:
+    try:
+        return cloudpickle.dumps(job)
+    except (TypeError, pickle.PicklingError) as error:
+        raise ModelError(
+            f"The job cannot be sent to workers: {error}. A function that it uses must not refer to an open file, "
+            "a connection or a lock."
+        ) from None
+
+
+def _farm_out(executor: Executor, packed: bytes, tasks: list[list[int]], batched: bool, keep: Keep) -> None:
+    waiting, window = iter(tasks), int(np.clip(_BYTES_IN_FLIGHT // len(packed), 16, 2048))
+    running: set[Future] = set()
+    try:
+        while True:
+            for numbers in islice(waiting, window - len(running)):
+                running.add(executor.submit(_task, packed, numbers, batched))
+            if not running:
+                return
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                keep(future.result())
+                running.remove(future)
+    finally:
+        for future in running:
+            if future.done() and not future.cancelled() and future.exception() is None:
+                keep(future.result())
+        # The tasks of a local pool end with it, and loky cannot stop a pool that holds cancelled ones.
+        for future in running if not type(executor).__module__.startswith("loky") else ():
+            future.cancel()
+
+
+def _dispatch(job: Job, plan: Plan, missing: Callable[[], list[int]], keep: Keep) -> None:
+    structure = job.prepare()
+    batched = is_default(structure) if plan.batched is None else bool(plan.batched)
+
+    def tasks() -> list[list[int]]:
+        numbers, size = missing(), MOST_AT_ONCE if batched else 1
+        return [numbers[k : k + size] for k in range(0, len(numbers), size)]
+
+    if plan.executor is not None:
+        return _farm_out(plan.executor, _pack(job), tasks(), batched, keep)
+    if plan.workers == 1:
+        for numbers in tasks():
+            keep(job.run(numbers, batched))
+        return None
+    for restarts_left in reversed(range(_MOST_RESTARTS + 1)):
+        try:
+            with local_pool(max(1, min(plan.workers, len(tasks())))) as pool:
+                return _farm_out(pool, _pack(job), tasks(), batched, keep)
+        except BrokenExecutor as error:
+            if not restarts_left:
+                error.add_note("Workers keep dying. If memory is running out, use fewer.")
+                raise
+    return None
+
+
+def run(job: Job, n: int, plan: Plan, title: str) -> list[Record]:
+    """Replicates 0 to n - 1, but for those that the checkpoint already holds."""
+    checkpoint = None if plan.checkpoint is None else Checkpoint(plan.checkpoint, job.describe())
+    records = {k: record for k, record in checkpoint.finished.items() if k < n} if checkpoint else {}
+    failed = sum(bool(record.get("failed")) for record in records.values())
+    with progress_line(title, plan.progress, n, len(records)) as tick:
+
+        def keep(found: Mapping[int, Record]) -> None:
+            nonlocal failed
+            found = {k: record for k, record in found.items() if k not in records}
+            if checkpoint:
+                checkpoint.add(found)
+            records.update(found)
+            for record in found.values():
+                failed += bool(record.get("failed"))
+                tick(f"{failed} failed" if failed else "")
+
+        try:
+            if len(records) < n:
+                _dispatch(job, plan, lambda: [k for k in range(n) if k not in records], keep)
+        except BaseException as error:
+            if records:
+                error.add_note(
+                    f"{len(records)} of {n} replicates are kept in {checkpoint.path}. The same call resumes the run."
+                    if checkpoint
+                    else f"{len(records)} of {n} replicates had finished. With checkpoint= they would be kept."
+                )
+            raise
+    return [records[k] for k in range(n)]
