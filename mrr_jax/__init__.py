@@ -18,11 +18,17 @@ _HOMES = {
     "Likelihood": "api.likelihood",
     "Model": "api.model",
     "ModelError": "errors",
+    "Posterior": "api.posterior",
     "Process": "model.processes.general",
     "RandomWalk": "model.processes.random_walk",
     "States": "model.processes.states",
     "VonBertalanffy": "model.processes.von_bertalanffy",
+    "cjs_tests": "api.cjs_tests",
+    "compare": "api.compare",
     "enable_cache": "cache",
+    "likelihood_ratio": "api.compare",
+    "model_average": "api.compare",
+    "info": "api.info",
     "load": "api.loading",
     "read": "data.read",
 }
@@ -30,10 +36,16 @@ __all__ = sorted([*_HOMES, "datasets"])
 
 if TYPE_CHECKING:
     from mrr_jax import datasets as datasets
+    from mrr_jax.api.cjs_tests import cjs_tests as cjs_tests
+    from mrr_jax.api.compare import compare as compare
+    from mrr_jax.api.compare import likelihood_ratio as likelihood_ratio
+    from mrr_jax.api.compare import model_average as model_average
     from mrr_jax.api.fit import Fit as Fit
+    from mrr_jax.api.info import info as info
     from mrr_jax.api.likelihood import Likelihood as Likelihood
     from mrr_jax.api.loading import load as load
     from mrr_jax.api.model import Model as Model
+    from mrr_jax.api.posterior import Posterior as Posterior
     from mrr_jax.cache import enable_cache as enable_cache
     from mrr_jax.data.histories import Histories as Histories
     from mrr_jax.data.read import read as read

@@ -1,0 +1,110 @@
+"""The posterior of a fitted model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mrr_jax.errors import ModelError
+from mrr_jax.inference.bayes.agreement import problems, side_by_side
+from mrr_jax.inference.bayes.draws import Draws
+from mrr_jax.inference.estimate import Estimate
+from mrr_jax.inference.prediction import normal_quantile
+from mrr_jax.report import posterior as report
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Posterior:
+    """What `Fit.sample` returns. Printing it sets maximum likelihood beside it. It is immutable."""
+
+    _estimate: Estimate
+    _draws: Draws
+
+    @property
+    def method(self) -> str:
+        """Either "grid" or "impute"."""
+        return self._draws.method
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """A row per chain and draw, and a column per coefficient."""
+        values = self._draws.coefficients
+        index = pd.MultiIndex.from_product(map(range, values.shape[:2]), names=["chain", "draw"])
+        return pd.DataFrame(np.concatenate(values), index, list(self._draws.structure.names))
+
+    @property
+    def divergences(self) -> int:
+        """How many transitions after the warm-up diverged. Any at all put the posterior in doubt."""
+        return int(self._draws.statistics["diverging"].sum())
+
+    @property
+    def grid_error(self) -> float:
+        """The largest error found in the log-likelihood over the draws; for a given grid, the error's range."""
+        return self._draws.grid_error
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Every reason not to trust the draws."""
+        return tuple(map(str, problems(self._draws)))
+
+    def summary(self, *, level: float = 0.95) -> pd.DataFrame:
+        """By coefficient: mean, sd, lower, upper, r_hat, ess, ess_tail and the mean's Monte Carlo error, mcse."""
+        normal_quantile(level)  # checks it
+        return self._draws.table(level)
+
+    def _with(self, others: tuple[Posterior, ...]) -> list[tuple[str, Draws]]:
+        for other in others:
+            if not isinstance(other, Posterior) or not np.array_equal(
+                other._estimate.theta, self._estimate.theta
+            ):
+                raise ModelError(
+                    "Only posteriors of the same fit, from fit.sample(), can be set side by side."
+                )
+        methods = [x.method for x in (self, *others)]
+        return [
+            (x.method if methods.count(x.method) == 1 else f"{x.method} {k + 1}", x._draws)
+            for k, x in enumerate((self, *others))
+        ]
+
+    def cross_check(self, *others: Posterior) -> pd.DataFrame:
+        """Maximum likelihood beside this posterior, by coefficient; with `others`, by coefficient and method.
+
+        The columns are estimate, se, mean, sd, shift (of the mean, in standard errors), sd_ratio, disagrees and
+        note. A coefficient disagrees if its mean is over 0.3 standard errors from the estimate, or its sd over 20%
+        from the standard error, by more than twice the Monte Carlo error.
+        """
+        tables = {label: side_by_side(self._estimate, draws) for label, draws in self._with(others)}
+        if not others:
+            return tables[self.method]
+        order = pd.MultiIndex.from_product(
+            [self._draws.structure.names, list(tables)], names=[None, "method"]
+        )
+        return pd.concat(tables).swaplevel().reindex(order)
+
+    def plot(self, *others: Posterior, level: float = 0.95, ax: Axes | None = None) -> Axes:
+        """Draw `cross_check`: posterior means and intervals, in standard errors from the estimates."""
+        labelled = [(f"posterior, {label}", draws) for label, draws in self._with(others)]
+        return report.plot(self._estimate, labelled, level, ax)
+
+    def to_arviz(self, *, log_likelihood: bool = True) -> Any:
+        """The draws as ArviZ's `InferenceData` (in ArviZ 1, a `DataTree`), with a variable per coefficient.
+
+        Args:
+            log_likelihood: Whether to add each animal's log-likelihood at each draw, for `arviz.loo`. The method
+                "impute" has none: given its own sampled values, an animal is not left out.
+        """
+        from mrr_jax.inference.bayes.export import to_arviz
+
+        return to_arviz(self._draws, log_likelihood and self.method == "grid")
+
+    def __repr__(self) -> str:
+        return str(report.summary(self._estimate, self._draws))
+
+    def _repr_html_(self) -> str:
+        return report.summary(self._estimate, self._draws)._repr_html_()

@@ -1,0 +1,1 @@
+"""Posterior sampling, with the optional numpyro and ArviZ."""

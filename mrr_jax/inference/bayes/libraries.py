@@ -1,0 +1,23 @@
+"""The libraries of the `bayes` extra, which may be missing."""
+
+from __future__ import annotations
+
+import warnings
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any
+
+
+def require() -> None:
+    """Raise unless the extra is installed. Nothing is imported."""
+    if missing := [name for name in ("numpyro", "arviz") if find_spec(name) is None]:
+        raise ImportError(
+            f"Sampling needs {' and '.join(missing)}. Install the extra with: pip install 'mrr_jax[bayes]'"
+        )
+
+
+def arviz() -> Any:
+    """ArviZ, without the announcement of its next version."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+        return import_module("arviz")

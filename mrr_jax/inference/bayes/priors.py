@@ -1,0 +1,125 @@
+"""Weak default priors, set on the linear predictors so that units, centring and reference levels do not matter."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from numpyro.distributions import Distribution
+
+from mrr_jax.errors import ModelError, suggestion
+from mrr_jax.inference.starting import whiten
+from mrr_jax.model.blocks import Block
+from mrr_jax.model.design import term_names
+from mrr_jax.model.distinct import distinct
+from mrr_jax.model.structure import Structure
+
+_SD_BY_LINK = {"logit": 2.5, "odds": 2.5, "log": 2.0}  # any other link of a probability or correlation: 1.5
+_COVARIATE_SDS = 5.0
+
+
+class Priors(NamedTuple):
+    """Under the defaults `root @ theta - centre` is standard normal, given the fixed and the `own` coefficients."""
+
+    root: Float[np.ndarray, "defaults coefficients"]
+    centre: Float[np.ndarray, " defaults"]
+    own: tuple[tuple[Int[np.ndarray, " slots"], Distribution], ...]
+
+
+def _centre_and_sd(structure: Structure, block: Block) -> tuple[float, float]:
+    """The normal prior of the linear predictor."""
+    part = block.part
+    if any(block in other.random.values() for other in structure.blocks):
+        return part.start, 1.0
+    if part.link == "identity":
+        axis = _axis_of(structure, block)
+        # Per unit of time, a process changes by more than it does over a shorter interval.
+        scales = axis.transition.form.uses_interval and block in axis.transition.blocks
+        spread = 1.0 if part.times else _COVARIATE_SDS * axis.context.sd
+        return part.start, spread / (min(1.0, axis.context.interval) if scales else 1.0)
+    sd = _SD_BY_LINK.get(part.link, 1.5)
+    if rate := structure.probabilities.get(block.name):
+        even = 0.5 ** (1 / np.median(structure.data.intervals)) if rate.name == "survival" else 0.5
+        return float(rate.link.forward(even)), sd
+    return part.start * (part.link == "log"), sd
+
+
+def _axis_of(structure: Structure, block: Block) -> Any:
+    return next(
+        axis
+        for axis in structure.axes
+        if any(law and block in law.blocks for law in (axis.transition, axis.initial))
+    )
+
+
+def _standardised(block: Block) -> tuple[Float[np.ndarray, "columns columns"], Float[np.ndarray, " columns"]]:
+    """The map to a mean per class and slopes per sd within it; and its value for a predictor that is 1 everywhere."""
+    terms, weights = block.design.terms, block.weights + 1e-6 * (block.weights.max() or 1)
+    codes = [factor.codes(block.rows) for term in terms for factor, _ in term if factor.is_categorical]
+    examples, cell = distinct(codes, len(weights))
+    root = np.sqrt(weights / np.bincount(cell, weights)[cell] / len(examples))
+    weighted = block.matrix * root[:, None]
+    is_class = np.array([all(x.is_categorical for x, _ in term) for term in terms for _ in term_names(term)])
+    classes = np.sqrt(max(1, whiten(weighted[:, is_class])[0].shape[1]))
+    seen, unseen = whiten(weighted)  # no row of the design bears on the unseen directions
+    ones = np.concatenate([(weighted @ seen).T @ root / classes, np.zeros(unseen.shape[1])])
+    return np.linalg.inv(np.hstack([seen * classes, unseen])), ones
+
+
+def defaults(structure: Structure) -> tuple[np.ndarray, np.ndarray]:
+    """`root` and `centre` as in `Priors`, with a row for each public coefficient."""
+    root, centre = np.zeros((structure.size, structure.size)), np.zeros(structure.size)
+    for block in (block for block in structure.blocks if block.names):
+        (mean, sd), (to_standard, ones) = _centre_and_sd(structure, block), _standardised(block)
+        root[block.slots, block.slots], centre[block.slots] = to_standard / sd, ones * mean / sd
+        if block.part.times:
+            # The intercept's prior is for the next value after an average one, not after a value of zero.
+            intercept = next(x for x in structure.blocks if x.name == block.name and not x.part.times)
+            shift = root[intercept.slots, intercept.slots] * _axis_of(structure, block).context.mean
+            root[intercept.slots, block.slots] = shift
+            centre[intercept.slots] += shift @ np.linalg.solve(to_standard, ones * mean)
+    return root[structure.public], centre[structure.public]
+
+
+def _own(structure: Structure, given: Mapping[str, Any]) -> tuple[tuple[np.ndarray, Distribution], ...]:
+    if not isinstance(given, Mapping):
+        raise ModelError(
+            "priors= must be a dict, such as {'survival:mass': numpyro.distributions.Normal(0, 1)}."
+        )
+    slots = np.arange(structure.size)
+    by_name = dict(zip(structure.names, slots[structure.public], strict=True))
+    parameters = list(dict.fromkeys(block.name for block in structure.blocks))
+    result = []
+    for name, law in given.items():
+        if name not in (*by_name, *parameters):
+            raise ModelError(
+                f"priors= names '{name}', which the model lacks. {suggestion(name, [*parameters, *by_name])}"
+            )
+        if not isinstance(law, Distribution) or law.shape() or law.support.is_discrete:
+            raise ModelError(
+                f"The prior of '{name}' must be a continuous numpyro distribution of one number, such as "
+                f"numpyro.distributions.Normal(0, 1), not {law!r}."
+            )
+        members = [
+            x for block in structure.blocks if block.name == name for x in block.names if x not in given
+        ]
+        chosen = np.array([by_name[x] for x in ([name] if name in by_name else members)], int)
+        if not structure.free[chosen].any():
+            raise ModelError(f"The prior of '{name}' would have no effect: it is fixed, or has other priors.")
+        result.append((chosen[structure.free[chosen]], law))
+    return tuple(result)
+
+
+def priors(structure: Structure, given: Mapping[str, Any] | None) -> Priors:
+    """The user's priors, and for the other free coefficients the defaults, conditional on the rest."""
+    own = _own(structure, {} if given is None else given)
+    root, centre = defaults(structure)
+    is_default = structure.free.copy()
+    is_default[structure.public.stop :] = False
+    for slots, _ in own:
+        is_default[slots] = False
+    # What is left outside this subspace is the default's marginal for the others, which is what gets replaced.
+    basis = np.linalg.qr(root[:, is_default])[0]
+    return Priors(basis.T @ root, basis.T @ centre, own)
