@@ -5,16 +5,22 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterable, Sequence
 from numbers import Real
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from mrr_jax.api.fit_base import FitBase
 from mrr_jax.api.options import generator, whole_number
-from mrr_jax.errors import ConvergenceWarning, GridWarning, ModelError, listing
+from mrr_jax.errors import ConvergenceWarning, FitWarning, GridWarning, ModelError, listing
+from mrr_jax.inference.cases import crossed
 from mrr_jax.inference.prediction import normal_quantile
 from mrr_jax.model.grid import Grid
 from mrr_jax.progress import progress_line
+
+if TYPE_CHECKING:
+    from mrr_jax.inference.checks.goodness import GoodnessOfFit
+    from mrr_jax.inference.checks.lifetable import Lives
 
 _SIZES = {1: (10, 20, 30, 50, 100, 150), 2: (10, 15, 20, 30)}  # by the number of continuous covariates
 
@@ -147,4 +153,93 @@ class Checks(FitBase):
         if problems:
             reasons = listing(f"m = {size} ({problem})" for size, problem in problems.items())
             warnings.warn(f"These refits did not converge: {reasons}.", ConvergenceWarning, stacklevel=2)
+        return table
+
+    def goodness_of_fit(
+        self,
+        replicates: int = 200,
+        *,
+        seed: int | np.random.Generator | None = None,
+        progress: bool | None = None,
+    ) -> GoodnessOfFit:
+        """Bootstrap goodness of fit. The result has `c_hat`, `p_value`, `table`, `simulated` and `failures`.
+
+        The statistic is Pearson's, for what next became of each released animal against the model's forecast
+        from its past. Releases are classed by time, age, capture history, and each covariate and attribute
+        in the model. Every replicate is simulated from the fit and refitted.
+        """
+        count, random = whole_number(replicates, "replicates", 2), generator(seed)
+        self._require("bootstrap goodness of fit")
+        from mrr_jax.inference.checks.goodness import goodness_of_fit
+
+        with progress_line("Goodness of fit", progress, count) as tick:
+            result = goodness_of_fit(self._structure, self._estimate, count, random, tick)
+        if failed := result.failures:
+            message = f"{len(failed)} of {count} replicates failed and are left out. The first: {failed[0]}"
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        return result
+
+    def _lives(self, start: Any, during: Any, horizon: float | None, values: dict[str, Any]) -> Lives:
+        if horizon is not None and not (isinstance(horizon, Real) and 0 < float(horizon) < np.inf):
+            raise ModelError(f"horizon= must be a positive length of time, not {horizon!r}.")
+        during = None if during is None else _listed(during)
+        if during is not None and (start is not None or not during):
+            raise ModelError("Give either one occasion as start=, or at least one as during=, but not both.")
+        used = set(self._structure.probabilities["survival"].variables) & set(self._structure.processes)
+        self._require("life table", full=bool(used))
+        from mrr_jax.inference.checks.lifetable import Lives, Schedule
+
+        return Lives(self._structure, self._estimate, crossed(values), Schedule(start, during, horizon))
+
+    def survivorship(
+        self,
+        *,
+        start: Any = None,
+        during: Any = None,
+        horizon: float | None = None,
+        level: float = 0.95,
+        **values: Any,
+    ) -> pd.DataFrame:
+        """The chance of still being alive: the inputs, then `elapsed`, `estimate`, `se`, `lower` and `upper`.
+
+        The covariates change by their fitted process. Latent classes and (1|id) effects are averaged over,
+        in their proportions at marking.
+
+        Args:
+            start: An occasion, from which the study's own intervals are followed until it ends.
+            during: Without `start`, every step is as long as the median interval, and has the conditions of
+                one of the study's intervals, drawn at random. This restricts them to those that open at the
+                given occasions.
+            horizon: How long to follow the animal, rounded up to whole steps. By default until one in a
+                million is left, but for at most 200 steps, and no further than the model has estimates.
+            level: The intervals' coverage.
+            **values: `age`, the covariates and other variables at the outset, as in `predict`. By default the
+                age is the commonest at marking, and a covariate has its distribution at marking.
+        """
+        normal_quantile(level)
+        return self._lives(start, during, horizon, values).survivorship(level)
+
+    def life_expectancy(
+        self,
+        *,
+        start: Any = None,
+        during: Any = None,
+        horizon: float | None = None,
+        level: float = 0.95,
+        **values: Any,
+    ) -> pd.DataFrame:
+        """The mean time left to live, up to the horizon. The options are those of `survivorship`.
+
+        The columns are the inputs, `estimate`, `se`, `lower`, `upper`, `horizon` and `alive_at_horizon`. The
+        hazard is constant within an interval, so a constant survival S gives -1 / log(S). If no horizon is
+        given and more than 1% outlive the default one, there is a `FitWarning`.
+        """
+        normal_quantile(level)
+        table = self._lives(start, during, horizon, values).expectancy(level)
+        if horizon is None and (left := table["alive_at_horizon"].max()) > 0.01:
+            message = (
+                f"Up to {left:.0%} of animals outlive the horizon, so this is only the mean time lived until "
+                "then. Give horizon= to choose it yourself."
+            )
+            warnings.warn(message, FitWarning, stacklevel=2)
         return table

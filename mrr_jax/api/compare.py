@@ -1,0 +1,182 @@
+"""Choose between fits, test one against another, or average them."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from mrr_jax.api.fit_base import FitBase
+from mrr_jax.errors import ConvergenceWarning, GridWarning, ModelError, listing, suggestion
+from mrr_jax.inference.cases import crossed
+from mrr_jax.inference.choice import averaging, nesting
+from mrr_jax.inference.choice.comparable import difference, effective_size
+from mrr_jax.inference.prediction import normal_quantile
+
+Fits = Mapping[str, FitBase] | Sequence[FitBase]
+
+_CRITERIA = ("aic", "aicc", "qaicc", "bic")
+# In log-likelihood. On one grid, errors largely cancel between models; on different grids they do not.
+_TOLERATED_ERROR = {True: 1.0, False: 0.01}
+
+
+def _named(fits: Fits) -> dict[str, FitBase]:
+    """The fits by name, once it is certain that their likelihoods are of the same data."""
+    if isinstance(fits, list | tuple):
+        fits = {f"model {k + 1}": fit for k, fit in enumerate(fits)}
+    if not isinstance(fits, Mapping) or not fits:
+        raise ModelError("Give the fits by name, such as {'full': fit, 'simple': other}.")
+    for name, fit in fits.items():
+        if not isinstance(fit, FitBase):
+            raise ModelError(f"'{name}' is a {type(fit).__name__}, not a Fit. Use model.fit(data) first.")
+    (first, reference), *others = fits.items()
+    for name, fit in others:
+        if problem := difference(reference._structure, fit._structure):
+            raise ModelError(f"'{first}' and '{name}' cannot be compared: {problem}.")
+    same_grid = len({fit._estimate.quadrature.grids for fit in fits.values()}) == 1
+    rough = [
+        f"'{name}' by {fit.grid_error:.2g}"
+        for name, fit in fits.items()
+        if others and fit.grid_error > _TOLERATED_ERROR[same_grid]
+    ]
+    if rough:
+        message = (
+            f"The grids put the log-likelihood out, for {listing(rough)}, and that can change the comparison. "
+            "Leave grid= out, or give every model the same fine grid."
+        )
+        warnings.warn(message, GridWarning, stacklevel=3)
+    return dict(fits)
+
+
+def _inflation(c_hat: float | None) -> float:
+    if c_hat is not None and not (isinstance(c_hat, Real) and 1 <= float(c_hat) < np.inf):
+        raise ModelError(
+            f"c_hat= must be a number of at least 1, not {c_hat!r}. If it was estimated below 1, use 1."
+        )
+    return 1.0 if c_hat is None else float(c_hat)
+
+
+def _ranking(fits: dict[str, FitBase], criterion: str | None, c_hat: float | None) -> pd.DataFrame:
+    inflation = _inflation(c_hat)
+    criterion = str(criterion or ("aic" if c_hat is None else "qaicc")).lower()
+    if criterion not in _CRITERIA:
+        raise ModelError(f"There is no criterion '{criterion}'. {suggestion(criterion, _CRITERIA)}")
+    if (criterion == "qaicc") != (c_hat is not None):
+        raise ModelError(
+            "The criterion 'qaicc' needs c_hat=, and no other uses it. See fit.goodness_of_fit()."
+        )
+    loglik, k, converged = (
+        np.array([getattr(fit, name) for fit in fits.values()])
+        for name in ("loglik", "n_params", "converged")
+    )
+    n = effective_size(next(iter(fits.values()))._structure)
+    corrected = 2 * k * n / np.where(n - k - 1 > 0, n - k - 1, np.nan)
+    deviance = np.where(converged, -2 * loglik, np.nan)
+    scores = {"aic": deviance + 2 * k, "aicc": deviance + corrected, "bic": deviance + k * np.log(n)}
+    scores |= {} if c_hat is None else {"qaicc": deviance / inflation + corrected}
+    if undefined := [x for x, bad in zip(fits, converged & np.isnan(scores[criterion]), strict=True) if bad]:
+        raise ModelError(
+            f"{listing(undefined)}: too many parameters for {criterion}, with only {n} releases."
+        )
+    if not converged.any():
+        raise ModelError("None of the fits converged, so none can be ranked. See their warnings.")
+    if not converged.all():
+        failed = listing(f"'{name}'" for name, fit in fits.items() if not fit.converged)
+        message = f"These fits did not converge, so they get no criterion and no weight: {failed}."
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    chosen = scores.pop(criterion)
+    delta = chosen - np.nanmin(chosen)
+    columns = {
+        **{"loglik": loglik, "n_params": k, criterion: chosen, f"delta_{criterion}": delta},
+        **{"weight": np.exp(-delta / 2) / np.nansum(np.exp(-delta / 2)), **scores},
+        **{"n_effective": n, "converged": converged},
+    }
+    index = pd.Index(list(fits), name="model", tupleize_cols=False)
+    return pd.DataFrame(columns, index).sort_values(criterion, kind="stable")
+
+
+def compare(fits: Fits, *, criterion: str | None = None, c_hat: float | None = None) -> pd.DataFrame:
+    """Rank fits: a row per name, best first.
+
+    The columns are `loglik`, `n_params`, the criterion (such as `aic`), its difference from the best
+    (`delta_aic`), `weight`, the other criteria, `n_effective` and `converged`. Fits whose likelihoods are of
+    different data are refused, with the remedy. One that did not converge comes last, without a weight.
+
+    Args:
+        fits: The fits by name.
+        criterion: "aic" (the default), "aicc", "bic" or, the default with `c_hat`, "qaicc". The sample size is
+            MARK's: the number of live releases before the last occasion.
+        c_hat: The variance inflation factor, as from `Fit.goodness_of_fit`.
+    """
+    return _ranking(_named(fits), criterion, c_hat)
+
+
+def likelihood_ratio(simple: FitBase, full: FitBase, *, c_hat: float | None = None) -> pd.Series:
+    """Test a model against one that contains it: `statistic`, `df` and `p_value`.
+
+    Models that are not nested are refused. If `full` adds one random effect, whose variance is on its
+    boundary under `simple`, the reference is an equal mixture of chi-squares on `df` and `df` - 1. With
+    `c_hat`, the statistic is divided by it.
+    """
+    inflation = _inflation(c_hat)
+    for name, fit in _named({"simple": simple, "full": full}).items():
+        if not fit.converged:
+            raise ModelError(f"The {name} model did not converge, so its likelihood cannot be tested.")
+    small, large, df = simple._structure, full._structure, full.n_params - simple.n_params
+    if small.spec.mixtures != large.spec.mixtures:
+        raise ModelError(
+            "Between different numbers of latent classes the likelihood ratio is not chi-square. Use compare()."
+        )
+    if df <= 0:
+        raise ModelError(
+            f"The first model has {simple.n_params} parameters and the second {full.n_params}. Give the simpler "
+            "one first, or use compare() for models that are not nested."
+        )
+    if obstacle := nesting.obstacle(small, large):
+        raise ModelError(
+            f"The simpler model is not nested: the other cannot reproduce {obstacle}. Use compare()."
+        )
+    gain, slack = full.loglik - simple.loglik, 1e-3 + np.nansum([full.grid_error, simple.grid_error])
+    if gain < -slack:
+        raise ModelError(
+            f"The fuller model's log-likelihood is lower by {-gain:.3g}, so either it does not contain the other "
+            "or it stopped at a lesser peak. Refit it with start= near the simpler model's estimates."
+        )
+    statistic = max(2 * gain, 0) / inflation
+    variances = nesting.random_effects(large) - nesting.random_effects(small)
+    degrees = [df, df - 1] if len(variances) == 1 else [df]
+    tails = [special.chdtrc(x, statistic) if x else float(gain <= 1e-6) for x in degrees]
+    return pd.Series({"statistic": statistic, "df": df, "p_value": np.mean(tails)})
+
+
+def model_average(
+    fits: Fits,
+    parameter: str = "survival",
+    /,
+    *,
+    criterion: str | None = None,
+    c_hat: float | None = None,
+    at: pd.DataFrame | None = None,
+    level: float = 0.95,
+    **values: Any,
+) -> pd.DataFrame:
+    """A prediction averaged with the weights of `compare`: the inputs, then estimate, se, lower and upper.
+
+    `parameter`, `at`, `level` and the variables are as in `Fit.predict`; the rows have every variable that any
+    model needs. The standard error includes the disagreement between the models, and `c_hat`. It is NaN if
+    a model with any real weight has none, as on a boundary.
+    """
+    normal_quantile(level)
+    named, given = _named(fits), crossed(values)
+    if at is not None:
+        if not len(at := pd.DataFrame(at)) or set(at) & set(values):
+            raise ModelError("at= needs at least one row, and no column that is also given by name.")
+        given = at.merge(given, how="cross")
+    weights = _ranking(named, criterion, c_hat)["weight"].dropna()
+    fitted = [(named[name]._structure, named[name]._estimate) for name in weights.index]
+    return averaging.average(fitted, weights.to_numpy(), parameter, given, level, _inflation(c_hat))

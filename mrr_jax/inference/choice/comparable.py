@@ -1,0 +1,127 @@
+"""Whether two likelihoods are of the same observations. If not, their difference means nothing."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import permutations
+
+import numpy as np
+from jaxtyping import Float
+
+from mrr_jax.data.histories import Histories
+from mrr_jax.errors import listing
+from mrr_jax.model.distinct import distinct
+from mrr_jax.model.parameters import Axis
+from mrr_jax.model.structure import Structure
+
+Matrix = Float[np.ndarray, "rows columns"]
+
+
+def effective_size(structure: Structure) -> int:
+    """MARK's effective sample size: the live releases before the last occasion that the likelihood uses."""
+    data = structure.data
+    if structure.method == "trinomial":
+        releases = structure.releases(structure.reference.variables).sum(axis=1)
+    else:
+        releases = (data.codes[:, :-1] == 1).sum(axis=1) - (data.removed & (data.last < data.n_occasions - 1))
+    return int(releases @ np.abs(data.counts))
+
+
+def _tally(data: Histories, more: Sequence[Matrix]) -> Matrix:
+    """The distinct histories, sorted, and how many animals have each. Order and grouping then do not matter."""
+    removed = data.removed & (data.last < data.n_occasions - 1)
+    table = np.column_stack([data.codes, removed, *more]).astype(float) + 0.0
+    table[np.isnan(table)] = np.inf
+    examples, group = distinct(np.ascontiguousarray(table.T), len(table))
+    table = np.column_stack([table[examples], np.bincount(group, np.abs(data.counts))])
+    return table[np.lexsort(table.T[::-1])]
+
+
+def _same(a: Structure, b: Structure, of_a: Sequence[Matrix] = (), of_b: Sequence[Matrix] = ()) -> bool:
+    x, y = _tally(a.data, of_a), _tally(b.data, of_b)
+    return x.shape == y.shape and np.allclose(x, y, rtol=1e-11, atol=0)
+
+
+def _values(structure: Structure, axis: Axis) -> Matrix:
+    """What the likelihood has a density for. Named states are numbered in the order of their names."""
+    values = structure.reference.variables.covariates[axis.name]
+    if not axis.process.is_discrete or hasattr(axis.process, "cuts"):
+        return values
+    ranks = np.append(np.argsort(np.argsort(axis.context.levels)), np.nan)
+    return ranks[np.nan_to_num(values, nan=-1).astype(int)]
+
+
+def _axis_difference(a: Structure, x: Axis, b: Structure, y: Axis) -> str:
+    if x.process.is_discrete != y.process.is_discrete:
+        return (
+            f"one has the density of the measured '{x.name}' and the other only the chance of its class. Use a "
+            "continuous process in both, or the same Classes in both"
+        )
+    if (x.initial is None) != (y.initial is None):
+        return (
+            f"one conditions on '{x.name}' at marking and the other models it. Give both processes initial=None, "
+            "or neither"
+        )
+    if _same(a, b, [_values(a, x)], [_values(b, y)]):
+        return ""
+    if x.name != y.name:
+        return _missing_processes(a, b)
+    if getattr(x.process, "cuts", None) != getattr(y.process, "cuts", None):
+        return f"they bin '{x.name}' at different cuts, and so predict different things. Use the same cuts"
+    return (
+        f"their values of '{x.name}' differ, or are in other units, which changes a density. Fit both to the "
+        "same values; transform them in the formulas, or with log=True, and not in the data"
+    )
+
+
+def _missing_processes(a: Structure, b: Structure) -> str:
+    names = [name for name in (*a.processes, *b.processes) if (name in a.processes) != (name in b.processes)]
+    process = (a.processes | b.processes)[names[0]]
+    return (
+        f"only one includes the distribution of {listing(repr(name) for name in names)}. Model it in both, even "
+        f"where no formula uses it: covariates={{'{names[0]}': {type(process).__name__}(...)}}"
+    )
+
+
+def difference(a: Structure, b: Structure) -> str:
+    """How the two likelihoods' data differ, and the remedy; empty if they do not."""
+    if a.method != b.method:
+        return (
+            "the trinomial likelihood uses only the occasion after each release, and the full one whole "
+            "histories. Fit both with the same method"
+        )
+    if a.data is not b.data and not _same(a, b):
+        sizes = " against ".join(
+            f"{x.data.n_animals} animals on {x.data.n_occasions} occasions" for x in (a, b)
+        )
+        return (
+            f"they are of different animals or histories ({sizes}). Fit both to the same data; if one model "
+            "needs a subset, use that subset for both"
+        )
+    if a.method == "trinomial":
+        if _same(a, b, *([x.releases(x.reference.variables)] for x in (a, b))):
+            return ""
+        name = next((x for x in (*a.processes, *b.processes) if (x in a.processes) != (x in b.processes)), "")
+        return "the trinomial method drops releases at which a covariate was not measured, and they drop " + (
+            f"different ones. Use '{name}' in both formulas, with fixed={{'survival:{name}': 0}} for no effect"
+            if name
+            else "different ones. Fit both to the same measurements"
+        )
+    if len(a.axes) != len(b.axes):
+        return _missing_processes(a, b)
+    problems = []
+    # A covariate may have been renamed, so every pairing is tried, and that by name first.
+    for others in sorted(permutations(b.axes), key=lambda ys: sum(map(_renamed, a.axes, ys))):
+        found = [_axis_difference(a, x, b, y) for x, y in zip(a.axes, others, strict=True)]
+        if not any(found) and _same(a, b, [_values(a, x) for x in a.axes], [_values(b, y) for y in others]):
+            return ""
+        problems += filter(None, found)
+    if set(a.processes) != set(b.processes):
+        return _missing_processes(a, b)
+    return (
+        problems[0] if problems else "their covariates belong to different animals. Fit both to the same data"
+    )
+
+
+def _renamed(x: Axis, y: Axis) -> bool:
+    return x.name != y.name
