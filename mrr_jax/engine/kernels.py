@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 
 import jax.numpy as jnp
 from jax.scipy.special import log_ndtr
@@ -86,10 +87,18 @@ def integrate(
     if arithmetic is Plain and ahead.shape[1] > 1:
         return _multiply_matrices([factor for factor in factors if factor is not None], ahead)
     result = ahead.reshape(ahead.shape[:2] + (1,) * n + ahead.shape[2:])
-    # Last axis first: a factor may depend on the new values of the axes before it.
-    for a in reversed(range(n)):
-        if (factor := factors[a]) is not None:
-            result = arithmetic.total(arithmetic.times(factor[:, None], result), 2 + n + a)
+    waiting = [factor[:, None] for factor in factors if factor is not None]
+
+    def terms(dimension: int) -> int:
+        shapes = [factor.shape for factor in waiting if factor.shape[dimension] > 1]
+        return math.prod(jnp.broadcast_shapes(result.shape, *shapes))
+
+    # The cheapest sum first, with only the factors that vary along it: any other would multiply its terms.
+    while hidden := [d for d in range(2 + n, 2 + 2 * n) if any(factor.shape[d] > 1 for factor in waiting)]:
+        d = min(hidden, key=terms)
+        result = arithmetic.total(reduce(arithmetic.times, (x for x in waiting if x.shape[d] > 1), result), d)
+        waiting = [factor for factor in waiting if factor.shape[d] == 1]
+    result = reduce(arithmetic.times, waiting, result)
     return result.reshape(result.shape[: 2 + n])
 
 

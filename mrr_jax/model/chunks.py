@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -55,7 +55,12 @@ def _work(structure: Structure, variables: Variables, animals: Index, grid_size:
         else lost.sum()
     )
     tails = (data.n_occasions - last)[lost].sum() if runs > 0.05 * len(animals) else 0
-    return float((last + 2 - first).sum() + 2 * tails) * (grid_size + 8)
+    nodes = (last + 2 - first).sum() + 2 * tails
+    if len(structure.axes) > 1:
+        # Only a node with neither value needs the whole grid, and small chunks are mostly padding.
+        measured = np.logical_or.reduce([~np.isnan(x[animals]) for x in variables.covariates.values()])
+        nodes -= 0.9 * (measured.sum() + len(animals))
+    return float(nodes) * (grid_size + 8)
 
 
 def pieces(
@@ -66,13 +71,19 @@ def pieces(
     grid_size: int,
     budget: float,
     share: bool = True,
+    devices: int = 1,
+    like: Sequence[Piece] = (),
 ) -> Iterator[Piece]:
-    """Chunks of about `budget` numbers each, for these rows with these counts."""
+    """Chunks of about `budget` numbers each, for these rows with these counts.
+
+    Their number is a multiple of `devices` where it can be; or that of `like`, whose capacity is tried first.
+    """
     data = variables.data
     released = structure.releases(variables) if structure.method == "trinomial" else None
     outputs = tuple(len(source.predictors) for source in sources(structure).values())
-    family = program(structure), outputs, bool((data.intervals != 1).any()), share
-    number = min(len(animals), math.ceil(_work(structure, variables, animals, grid_size, share) / budget))
+    family = program(structure), outputs, bool((data.intervals != 1).any()), share, devices
+    rounds = math.ceil(_work(structure, variables, animals, grid_size, share) / budget / devices)
+    number = min(len(animals), len(like) or rounds * devices)
     # Dealt in order of marking, so that every chunk is alike and fits the first one's shape.
     order = np.argsort(data.first[animals], kind="stable")
     waiting = [(np.sort(order[k::number]), True) for k in reversed(range(number))]
@@ -85,7 +96,9 @@ def pieces(
             nodes = single_releases(structure, variables, rows, released)
         draft = sketch(structure, variables, rows, nodes)
         plans = capacities.schedules(draft)
-        capacity = capacities.choose(family, draft, plans, data.n_occasions, may_split and len(rows) > 1)
+        capacity = like[-1].capacity if like else None
+        if capacity is None or capacities.overflow(draft, plans, capacity) > 1:
+            capacity = capacities.choose(family, draft, plans, data.n_occasions, may_split and len(rows) > 1)
         if capacity is None:
             waiting += [(chosen[1::2], False), (chosen[::2], False)]
             continue
