@@ -150,11 +150,12 @@ class FitBase:
         Args:
             parameter: "survival", "recapture" or "recovery"; a covariate's name for its expected next value or
                 its transition probabilities; "mass.sd", "mass.initial" or "mass.initial_sd"; "mixture" for the
-                shares of the latent classes; or a random effect's sd, such as "survival.time_sd".
+                shares of the latent classes; "correlation"; or a random effect's sd, such as "survival.time_sd".
             at: A table of variables, a row per prediction.
             level: The intervals' coverage. They are symmetric on the link scale.
             **values: Variables by name. Lists are crossed. A factor, occasion or age that is left out takes each
                 of its values, and a number that is left out is at its mean within the row's classes.
+                With (1|time), each occasion has its shrunken estimate, and `time=None` gives a typical one.
 
         A value on a boundary has no se or interval. One that the data do not determine is NaN.
         """

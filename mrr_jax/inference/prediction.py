@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 
 import numpy as np
@@ -68,6 +68,9 @@ def _matrix(
     if isinstance(predictor, int):
         matrix[:, predictor] = 1
     for block in () if isinstance(predictor, int) or not rows else predictor:
+        if block.time_factor and "time" not in frame:  # a typical occasion
+            matrix[:, block.slots] += block.design.matrix(frame, rows)
+            continue
         slots, values = block.entries(frame, rows, own_effect=0.0)
         np.add.at(matrix, (np.arange(rows)[:, None], slots), values)
     return matrix
@@ -171,12 +174,37 @@ def predict(
     given: pd.DataFrame,
     quantiles: Sequence[float] | None = None,
 ) -> Prediction:
-    """A probability, a moment of a process, the shares of the latent classes, or a random effect's sd."""
+    """A probability, a moment of a process, the shares of the latent classes, or a random effect's sd.
+
+    With (1|time), a `time` of None stands for a typical occasion, whose effects are 0.
+    """
+    public = np.arange(structure.size) < structure.public.stop
+    if public.all() or "time" not in given or given["time"].notna().any():
+        return _predict(structure, theta, parameter, given, quantiles, lambda source: source.variables)
+
+    def without_effects(source: Probability | Distribution) -> tuple[str, ...]:
+        blocks = [block for x in source.predictors if not isinstance(x, int) for block in x]
+        is_fixed_effect = any("time" in block.design.variables for block in blocks)
+        return tuple(name for name in source.variables if name != "time" or is_fixed_effect)
+
+    given = given.drop(columns="time")
+    found = _predict(structure, theta * public, parameter, given, quantiles, without_effects)
+    return replace(found, gradients=found.gradients * public)
+
+
+def _predict(
+    structure: Structure,
+    theta: Theta,
+    parameter: str,
+    given: pd.DataFrame,
+    quantiles: Sequence[float] | None,
+    variables: Callable[[Probability | Distribution], tuple[str, ...]],
+) -> Prediction:
     targets, scalars = _targets(structure), _scalars(structure)
     if parameter in structure.probabilities:
         rate = structure.probabilities[parameter]
         by_time = rate.block is None and len(np.unique(rate.fixed[~np.isnan(rate.fixed)])) > 1
-        cases = Cases(structure, ("time",) if by_time else rate.variables, rate.timing)
+        cases = Cases(structure, ("time",) if by_time else variables(rate), rate.timing)
         return _probability(structure, rate, theta, *cases.complete(given, quantiles))
     if parameter == MIXTURE and structure.shares:
         predictors = [0, *((block,) for block in structure.shares)]
@@ -191,7 +219,7 @@ def predict(
     axis, law, moment = targets[parameter]
     moves = law is axis.transition
     follows = moves and moment == "mean" and not axis.process.is_discrete and law.predictors[1] != 0
-    needed = dict.fromkeys([*law.variables, *([axis.name] if follows else [])])
+    needed = dict.fromkeys([*variables(law), *([axis.name] if follows else [])])
     scaled = moves and law.form.uses_interval and "interval" in given
     inputs, frame = Cases(structure, [*needed, *(["interval"] if scaled else [])], law.timing).complete(
         given, quantiles

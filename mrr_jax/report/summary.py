@@ -207,6 +207,7 @@ def _rate_section(structure: Structure, estimate: Estimate, rate: Probability) -
         ["Per unit of time."] if rate.name == "survival" and (structure.data.intervals != 1).any() else []
     )
     lines += ["For an animal whose own effect is 0."] if "id" in rate.block.random else []
+    lines += ["Each occasion's estimate is shrunk towards the mean."] if rate.block.time_factor else []
     return _section(f"{rate.name.capitalize()} probability", table, *([" ".join(lines)] if lines else []))
 
 
@@ -240,7 +241,7 @@ def summary(structure: Structure, estimate: Estimate) -> Summary:
             _section("Shares of the latent classes at marking", _natural(structure, estimate, MIXTURE))
         )
     for heading, names in {
-        "Standard deviations of random effects (link scale)": [
+        "Standard deviations of random effects (on the scale of their formula)": [
             sd.name for x in structure.blocks for sd in x.random.values()
         ],
         "Correlations": [block.name for block in structure.blocks if block.part.link == "atanh"],
@@ -251,6 +252,10 @@ def summary(structure: Structure, estimate: Estimate) -> Summary:
             )
     table = coefficient_table(structure, estimate).rename_axis("coefficient").reset_index()
     scales = "Probabilities are on the link scale, standard deviations on the log scale. Intervals are 95%."
+    if structure.spec.correlated and structure.axes:
+        scales += " Correlations are on the inverse tanh scale."
+    if any(block.part.link == "odds" for block in structure.blocks):
+        scales += " Moves are log odds against staying; shares, against the first state or class."
     sections.append(
         Section(
             "Coefficients", (scales,), table if (table["note"] != "").any() else table.drop(columns="note")
