@@ -12,6 +12,8 @@ Values = Float[Array, "..."]
 class Plain:
     """Probabilities as they are: sums over the grid are matrix products."""
 
+    ONE = 1.0
+
     @staticmethod
     def from_log(x: Values) -> Values:
         return jnp.exp(x)
@@ -38,6 +40,8 @@ class Plain:
 
 class Logs:
     """Log probabilities: an exponential for every term of every sum, and no underflow."""
+
+    ONE = 0.0
 
     @staticmethod
     def from_log(x: Values) -> Values:

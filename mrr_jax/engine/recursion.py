@@ -5,21 +5,23 @@ animals. At each node, with y the covariates there,
 
     u(y) = recapture outcome * (death * recovery outcome + survival * sum of kernel(y, y') u_next(y')).
 
-Only steps between two hidden nodes depend on each other. They run in one scan over occasions; all the
-others are single batches before or after it.
+Only steps between two hidden nodes depend on each other. They run in one scan over occasions (`sweep`);
+all the others are single batches before or after it.
 """
 
 from __future__ import annotations
 
-from functools import partial
+from functools import partial, reduce
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from mrr_jax.engine.arithmetic import Arithmetic, Logs, Plain
+from mrr_jax.engine.gathering import add_at, take, take_many
 from mrr_jax.engine.kernels import integrate, log_factors
-from mrr_jax.engine.tables import law_rows, log_outcomes
+from mrr_jax.engine.sweep import Pools, sweep
+from mrr_jax.engine.tables import evaluate_tables
 from mrr_jax.engine.tensors import (
     END,
     KNOWN,
@@ -30,7 +32,6 @@ from mrr_jax.engine.tensors import (
     Law,
     Mesh,
     Program,
-    Rate,
     StepType,
     hidden_axes,
     is_scanned,
@@ -39,10 +40,8 @@ from mrr_jax.engine.tensors import (
 Vectors = Float[Array, "*lanes_and_grid"]
 # Log multipliers of the hidden nodes' vectors. The derivative at zero is the smoothed distribution.
 Probes = dict[StepType, Vectors]
-
-
-def _take(rows: Array, index: Int[Array, "..."]) -> Array:
-    return rows.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+# The outcomes, by their place in `Steps.outcomes`, in each of the two parts of u.
+_STOP, _GO = (0, 2, 3), (0, 1)
 
 
 def grid_shape(kind: int, mesh: Mesh) -> tuple[int, ...]:
@@ -50,149 +49,149 @@ def grid_shape(kind: int, mesh: Mesh) -> tuple[int, ...]:
     return tuple(len(points.nodes) if hidden_axes(kind, 1 << a) else 1 for a, points in enumerate(mesh.axes))
 
 
+def _laws(program: Program, step: StepType) -> tuple[Law | None, ...]:
+    return program.initials if step[0] == MARKING else program.transitions
+
+
+def _factors(
+    program: Program, step: StepType, arithmetic: Arithmetic, law: tuple, axes: tuple
+) -> list[Array | None]:
+    return jax.tree.map(arithmetic.from_log, log_factors(step, _laws(program, step), *law, axes))
+
+
+def _combine(
+    arithmetic: Arithmetic, stop: list[Vectors], go: list[Vectors], ahead: Vectors | None
+) -> Vectors:
+    """u = product of `stop` + product of `go` * `ahead`, without the parts that a step does not have."""
+    parts = [
+        reduce(arithmetic.times, factors)
+        for factors in (stop, [] if ahead is None else [*go, ahead])
+        if factors
+    ]
+    return reduce(arithmetic.plus, parts)
+
+
+def _occasion(program: Program, shapes: dict, which: dict, constants: tuple, now: dict, ahead: dict) -> Pools:
+    """The vectors of one occasion's nodes whose next node is hidden too."""
+    arithmetic, (kernels, axes) = Logs if program.in_logs else Plain, constants
+    parts: dict[int, list[Vectors]] = {}
+    for step, (stop, go, law) in sorted(now.items()):
+        if law is None:
+            factors = jax.tree.map(partial(take, index=which[step]), kernels[step])
+        else:
+            factors = _factors(program, step, arithmetic, law, axes)
+        u, shape = (
+            _combine(arithmetic, stop, go, integrate(arithmetic, factors, ahead[step])),
+            shapes[step[0]],
+        )
+        parts.setdefault(step[0], []).append(
+            jnp.broadcast_to(u, ahead[step].shape[:2] + shape).reshape(-1, *shape)
+        )
+    return {kind: jnp.concatenate(part) for kind, part in parts.items()}
+
+
 class _Pass:
     """One traced evaluation at one set of coefficients."""
 
     def __init__(self, program: Program, theta: Array, chunk: Chunk, mesh: Mesh, probes: Probes) -> None:
-        self.program, self.theta, self.chunk, self.mesh, self.probes = program, theta, chunk, mesh, probes
+        self.program, self.chunk, self.mesh, self.probes = program, chunk, mesh, probes
         self.arithmetic: Arithmetic = Logs if program.in_logs else Plain
         self.n = len(program.transitions)
         self.axes = jax.tree.map(lambda x: x.astype(program.dtype), mesh.axes)
-        self._tables: dict[tuple, Array] = {}
+        self.rates = program.recapture, program.survival, program.survival, program.recovery
+        tables = evaluate_tables(program, theta, chunk, mesh, self.arithmetic)
+        requests: dict[tuple, tuple[Array, Array]] = {}
+        for step, steps in chunk.steps.items():
+            for column in {*self.columns(step, _STOP), *self.columns(step, _GO)}:
+                rate = self.rates[column]
+                requests[step, column] = (
+                    tables[rate.name, hidden_axes(step[0], rate.axes)],
+                    steps.outcomes[column],
+                )
+            for a, law in enumerate(_laws(program, step) if step[1] != END else ()):
+                if law is not None:
+                    requests[step, law.name] = (
+                        tables[law.name, hidden_axes(step[0], law.axes)],
+                        steps.laws[..., a],
+                    )
+        self.found = take_many(requests)
 
-    def table(self, of: Rate | Law, kind: int, arithmetic: Arithmetic = Logs) -> Array:
-        key = (of.name, hidden_axes(kind, of.axes))
-        if (key, Logs) not in self._tables:
-            inputs = self.theta, self.chunk.tables[key], self.mesh.bases.get(key), self.n
-            rows = log_outcomes(of, *inputs) if isinstance(of, Rate) else law_rows(of, *inputs)
-            self._tables[key, Logs] = rows.astype(self.program.dtype)
-        if (key, arithmetic) not in self._tables:
-            self._tables[key, arithmetic] = arithmetic.from_log(self._tables[key, Logs])
-        return self._tables[key, arithmetic]
+    @staticmethod
+    def columns(step: StepType, part: tuple[int, ...]) -> tuple[int, ...]:
+        return () if step[0] == MARKING or step[1] == (KNOWN if part is _STOP else END) else part
 
-    def laws(self, step: StepType) -> tuple[Law | None, ...]:
-        return self.program.initials if step[0] == MARKING else self.program.transitions
+    def chances(self, step: StepType, part: tuple[int, ...], arithmetic: Arithmetic) -> list[Vectors]:
+        """The factors of one part of u. Those that are one number per lane are in logs, and become one factor."""
+        columns = self.columns(step, part)
+        varying = [column for column in columns if hidden_axes(step[0], self.rates[column].axes)]
+        logs = [self.found[step, column] for column in columns if column not in varying]
+        logs += [self.probes[step]] if columns and step in self.probes else []
+        scalar = [arithmetic.from_log(reduce(jnp.add, logs))] if logs else []
+        return scalar + [self.found[step, column] for column in varying]
 
-    def law_inputs(self, step: StepType) -> tuple[list[Array | None], Array]:
-        steps = self.chunk.steps[step]
-        rows = [
-            None if law is None else _take(self.table(law, step[0]), steps.laws[..., a])
-            for a, law in enumerate(self.laws(step))
-        ]
-        return rows, steps.values.astype(self.program.dtype)
-
-    def factors(self, step: StepType, arithmetic: Arithmetic, inputs: tuple) -> list[Array | None]:
-        return jax.tree.map(arithmetic.from_log, log_factors(step, self.laws(step), *inputs, self.axes))
-
-    def weights(self, step: StepType, arithmetic: Arithmetic) -> tuple[Vectors | None, Vectors | None]:
-        """The two coefficients in u = stop + go * (sum over the next node); None where there is no such part."""
-        program, outcomes = self.program, self.chunk.steps[step].outcomes
-
-        def outcome(rate: Rate, column: int) -> Array:
-            return _take(self.table(rate, step[0], arithmetic), outcomes[..., column])
-
-        here = outcome(program.recapture, 0)
-        if step in self.probes:
-            here = arithmetic.times(here, arithmetic.from_log(self.probes[step]))
-        stop = go = None
-        if step[1] != KNOWN:
-            stop = arithmetic.times(
-                arithmetic.times(here, outcome(program.recovery, 3)), outcome(program.survival, 2)
-            )
-        if step[1] != END:
-            go = arithmetic.times(here, outcome(program.survival, 1))
-        return stop, go
+    def law(self, step: StepType) -> tuple[list[Array | None], Array]:
+        rows = [law and self.found[step, law.name] for law in _laws(self.program, step)]
+        return rows, self.chunk.steps[step].values.astype(self.program.dtype)  # type: ignore[return-value]
 
     def batch(self, step: StepType, arithmetic: Arithmetic, pool: Vectors | None = None) -> Vectors:
         """The value of u for steps whose targets are known, or are already in `pool`."""
-        steps = self.chunk.steps[step]
-        stop, go = (None, None) if step[0] == MARKING else self.weights(step, arithmetic)
-        shape = (len(steps.target), *grid_shape(step[0], self.mesh))
-        if step[1] == END:
-            assert stop is not None
-            return jnp.broadcast_to(stop, shape)
-        if pool is None:
-            ahead = arithmetic.from_log(jnp.zeros((shape[0],) + (1,) * self.n, self.program.dtype))
-        else:
-            ahead = _take(pool, steps.target)
-        result = integrate(arithmetic, self.factors(step, arithmetic, self.law_inputs(step)), ahead[:, None])[
-            :, 0
-        ]
-        result = result if go is None else arithmetic.times(go, result)
-        return jnp.broadcast_to(result if stop is None else arithmetic.plus(stop, result), shape)
+        target, expected = self.chunk.steps[step].target, None
+        if step[1] != END:
+            certain = jnp.full((len(target),) + (1,) * self.n, arithmetic.ONE, self.program.dtype)
+            factors = _factors(self.program, step, arithmetic, self.law(step), self.axes)
+            expected = integrate(
+                arithmetic, factors, (certain if pool is None else take(pool, target))[:, None]
+            )[:, 0]
+        u = _combine(
+            arithmetic, self.chances(step, _STOP, arithmetic), self.chances(step, _GO, arithmetic), expected
+        )
+        return jnp.broadcast_to(u, (len(target), *grid_shape(step[0], self.mesh)))
 
-    def scan(self, leaves: dict[int, Vectors]) -> dict[int, Vectors]:
-        """The vectors of the nodes whose next node is hidden too, by kind, from the last occasion back."""
-        arithmetic = self.arithmetic
-        inputs, kernels, lanes = {}, {}, dict.fromkeys(leaves, 0)
-        for step in sorted(filter(is_scanned, self.chunk.steps)):
-            steps, law = self.chunk.steps[step], self.law_inputs(step)
-            if steps.kernel is not None:
-                kernels[step] = self.factors(step, arithmetic, law)
-            leaf = _take(leaves[step[1]], jnp.maximum(steps.target, 0))
-            inputs[step] = (
-                *self.weights(step, arithmetic),
-                leaf,
-                steps.target,
-                steps.kernel if step in kernels else law,
-            )
-            lanes[step[0]] += steps.target[0].size
-        if not inputs:
-            return {}
-
-        # Kernels are made again for the derivatives: storing them would take m * m per lane and occasion.
-        @partial(jax.checkpoint, static_argnums=0, prevent_cse=False)
-        def expectation(step: StepType, law: tuple | Array, ahead: Vectors) -> Vectors:
-            if isinstance(law, tuple):
-                return integrate(arithmetic, self.factors(step, arithmetic, law), ahead)
-            return integrate(arithmetic, jax.tree.map(lambda k: _take(k, law), kernels[step]), ahead)
-
-        def occasion(later: dict[int, Vectors], now: dict) -> tuple[dict, dict]:
-            parts: dict[int, list[Vectors]] = {kind: [] for kind in later}
-            for step, (stop, go, ahead, target, law) in sorted(now.items()):
-                if step[1] in later:
-                    scanned = (target < 0).reshape(target.shape + (1,) * self.n)
-                    ahead = jnp.where(scanned, _take(later[step[1]], jnp.maximum(-1 - target, 0)), ahead)
-                u = arithmetic.plus(stop, arithmetic.times(go, expectation(step, law, ahead)))
-                shape = grid_shape(step[0], self.mesh)
-                parts[step[0]].append(jnp.broadcast_to(u, target.shape + shape).reshape(-1, *shape))
-            vectors = {kind: jnp.concatenate(part) for kind, part in parts.items()}
-            return vectors, vectors
-
-        # Derived from the data, so that under shard_map the carry varies by device from the start.
-        zero = 0 * self.chunk.counts[0].astype(self.program.dtype)
-        start = {
-            kind: jnp.broadcast_to(zero, (n, *grid_shape(kind, self.mesh))) for kind, n in lanes.items() if n
-        }
-        _, vectors = jax.lax.scan(occasion, start, inputs, reverse=True)
-        return {kind: u.reshape(-1, *u.shape[2:]) for kind, u in vectors.items()}
-
-    def per_animal(self) -> Float[Array, " animals"]:
-        steps = self.chunk.steps
+    def pools(self) -> Pools:
+        """The vectors of all hidden nodes, by kind."""
+        steps, arithmetic = self.chunk.steps, self.arithmetic
         leaves = {
             kind: jnp.concatenate(
-                [self.batch((kind, to), self.arithmetic) for to in (END, KNOWN) if (kind, to) in steps]
+                [self.batch((kind, x), arithmetic) for x in (END, KNOWN) if (kind, x) in steps]
             )
             for kind, to in steps
             if kind > KNOWN and to == END
         }
-        scanned = self.scan(leaves)
-        pools = {
-            kind: jnp.concatenate([u, scanned[kind]]) if kind in scanned else u for kind, u in leaves.items()
+        scanned = sorted(filter(is_scanned, steps))
+        if not scanned:
+            return leaves
+        which = {step: steps[step].kernel for step in scanned if steps[step].kernel is not None}
+        kernels = {
+            step: _factors(self.program, step, arithmetic, self.law(step), self.axes) for step in which
         }
+        inputs = {
+            step: (
+                *(self.chances(step, x, arithmetic) for x in (_STOP, _GO)),
+                None if step in which else self.law(step),
+            )
+            for step in scanned
+        }
+        occasion = partial(_occasion, self.program, {kind: grid_shape(kind, self.mesh) for kind in leaves})
+        return sweep(
+            occasion,
+            {step: steps[step].target for step in scanned},
+            which,
+            (kernels, self.axes),
+            inputs,
+            leaves,
+        )
+
+    def per_animal(self) -> Float[Array, " animals"]:
+        steps, pools, constants = self.chunk.steps, self.pools(), self.chunk.constants
         terms, owners = [], []
         for step in sorted(step for step in steps if step[0] <= KNOWN):
             animal = steps[step].animal
             assert animal is not None
             arithmetic = self.arithmetic if step[1] > KNOWN else Logs
             u = self.batch(step, arithmetic, pools.get(step[1])).reshape(-1)
-            terms.append(arithmetic.to_log(jnp.where(animal > 0, u, 1)).astype(self.theta.dtype))
+            terms.append(arithmetic.to_log(jnp.where(animal > 0, u, 1)).astype(constants.dtype))
             owners.append(animal)
-        totals = jnp.zeros(len(self.chunk.counts) + 1, self.theta.dtype)
-        totals = totals.at[jnp.concatenate(owners)].add(
-            jnp.concatenate(terms), mode="promise_in_bounds", wrap_negative_indices=False
-        )
-        return totals[1:] + self.chunk.constants
+        return add_at(jnp.pad(constants, (1, 0)), jnp.concatenate(owners), jnp.concatenate(terms))[1:]
 
 
 def per_animal(

@@ -5,26 +5,18 @@ from __future__ import annotations
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mrr_jax.engine.tensors import LOG_ZERO, Law, Rate, Table
-
-
-def _predictors(
-    theta: Float[Array, " coefficients"], table: Table, basis: Float[Array, "..."] | None, n_axes: int
-) -> Float[Array, "rows outputs *grid"]:
-    entries = theta.at[table.coefficient].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    entries = (entries * table.value).reshape(table.value.shape + (1,) * n_axes)
-    return (entries if basis is None else entries * basis).sum(2)
+from mrr_jax.engine.arithmetic import Arithmetic
+from mrr_jax.engine.gathering import take_many
+from mrr_jax.engine.tensors import LOG_ZERO, Chunk, Law, Mesh, Program, Rate, Table, TableKey
 
 
 def _by_row(values: Float[Array, " rows"], like: Array) -> Array:
     return values.reshape((-1,) + (1,) * (like.ndim - 1))
 
 
-def log_outcomes(
-    rate: Rate, theta: Array, table: Table, basis: Array | None, n_axes: int
-) -> Float[Array, "2*rows *grid"]:
+def _log_outcomes(rate: Rate, eta: Array, table: Table) -> Float[Array, "2*rows *grid"]:
     """Each row's log probability, followed by that of its complement."""
-    yes, no = rate.link(_predictors(theta, table, basis, n_axes))
+    yes, no = rate.link(eta)
     assert table.fixed is not None
     fixed = _by_row(table.fixed, yes)
     if table.interval is not None:
@@ -39,11 +31,8 @@ def log_outcomes(
     return both.reshape((-1, *both.shape[2:]))
 
 
-def law_rows(
-    law: Law, theta: Array, table: Table, basis: Array | None, n_axes: int
-) -> Float[Array, "rows parts *grid"]:
+def _law_rows(law: Law, eta: Array, table: Table) -> Float[Array, "rows parts *grid"]:
     """Log probabilities of states; or offset, slope, log sd, 1 / sd and perhaps correlation."""
-    eta = _predictors(theta, table, basis, n_axes)
     if law.moments is None:
         eta = eta - eta.max(1, keepdims=True)
         return eta - jnp.log(jnp.exp(eta).sum(1, keepdims=True))
@@ -52,3 +41,22 @@ def law_rows(
     interval = None if table.interval is None else _by_row(table.interval, predictors[0])
     offset, slope, log_sd = law.moments(jnp, predictors, interval)
     return jnp.stack([offset, slope, log_sd, jnp.exp(-log_sd), *correlation], axis=1)
+
+
+def evaluate_tables(
+    program: Program, theta: Float[Array, " coefficients"], chunk: Chunk, mesh: Mesh, arithmetic: Arithmetic
+) -> dict[TableKey, Array]:
+    """Every table's rows. Probabilities that vary over the grid are in `arithmetic`, and the others in logs."""
+    sources = program.recapture, program.survival, program.recovery, *program.transitions, *program.initials
+    by_name = {source.name: source for source in sources if source}
+    coefficients = take_many({key: (theta, table.coefficient) for key, table in chunk.tables.items()})
+    result = {}
+    for key, table in chunk.tables.items():
+        entries = (coefficients[key] * table.value).reshape(table.value.shape + (1,) * len(mesh.axes))
+        source, eta = by_name[key[0]], (entries * mesh.bases[key] if key[1] else entries).sum(2)
+        if isinstance(source, Law):
+            result[key] = _law_rows(source, eta, table).astype(program.dtype)
+        else:
+            logs = _log_outcomes(source, eta, table).astype(program.dtype)
+            result[key] = arithmetic.from_log(logs) if key[1] else logs
+    return result

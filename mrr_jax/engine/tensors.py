@@ -26,6 +26,7 @@ MARKING = -2  # as a source: the step draws the covariates' first values
 
 # Stands for log 0. Unlike -inf it keeps derivatives finite, and any total that it enters is reported as -inf.
 LOG_ZERO = -1e30
+WIDE_POINTS = 32  # a `Mixing` with more points has a multiple of this
 
 StepType = tuple[int, int]  # the kinds of the source and the target
 TableKey = tuple[str, int]  # a parameter or a law, and those of its axes that are hidden
@@ -46,13 +47,14 @@ class Table(NamedTuple):
 class Steps(NamedTuple):
     """Steps of one type. Lanes are flat or, between two hidden nodes, `occasions blocks lanes`.
 
-    Outcomes are positions in a probability's table: twice the row, plus 1 for the complement.
+    Outcomes are positions in a probability's table: twice the row, plus 1 for the complement. Survival
+    and death have one entry per block if its lanes share them. An animal known to survive has recovery 0.
     """
 
-    outcomes: Int[Array, "*lanes 4"]  # recapture here; survival; death; recovery
+    outcomes: tuple[Int[Array, "*#lanes"], ...]  # recapture here; survival; death; recovery
     laws: Int[Array, "*blocks axes"]  # the row of each axis's law
     values: Float[Array, "*blocks 2 axes"]  # what was measured at the source and at the target
-    target: Int[Array, "*lanes"]  # the target's place among its kind; in the scan, -1 - lane if also scanned
+    target: Int[Array, "*lanes"]  # the target's row in its kind's pool
     animal: Int[Array, "*lanes"] | None  # whose term this is, counted from 1; 0 for padding
     kernel: Int[Array, "occasions blocks"] | None  # which of `laws`, if blocks share their kernels
 
@@ -127,6 +129,7 @@ class Program:
     initials: tuple[Law | None, ...]  # None where the first value is conditioned on
     in_logs: bool = False
     dtype: str = "float64"
+    wide: bool = False  # take the points of `Mixing` `WIDE_POINTS` at a time, which suits an accelerator
 
 
 def hidden_axes(kind: int, axes: int) -> int:

@@ -5,8 +5,7 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Hashable
-from dataclasses import dataclass
-from functools import cached_property
+from itertools import product
 
 import numpy as np
 
@@ -20,6 +19,7 @@ Capacity = dict[Hashable, int]
 # Making or fetching an m x m kernel costs about as much as using it for this many lanes.
 _KERNEL_COST = 12
 _LANE_CHOICES = (4, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024)
+_GROWTH = 0.8  # the busiest occasion is already well above the mean, so it needs little more room
 _MOST_WASTE = 2.5
 
 _in_use: dict[Hashable, list[Capacity]] = defaultdict(list)
@@ -36,39 +36,48 @@ def _roomy(size: int, least: int) -> int:
     return rounded(1.04 * size + 3 * math.sqrt(size), least)
 
 
-@dataclass(frozen=True)
 class Schedule:
-    """The scanned steps of one type, grouped by occasion and by the kernel that they can share."""
+    """The scanned steps of one type, grouped by occasion and by what a block's lanes can share."""
 
-    t: Index
-    kernel: Index
-    examples: Index  # a step for each kernel
-    can_share: bool
+    def __init__(self, sketch: Sketch, step: StepType) -> None:
+        members, n = sketch.members[step], sketch.laws.shape[1]
+        # Only steps that measure nothing at either end have the same kernel.
+        self.can_share = n > 0 and step == (2**n - 1, 2**n - 1)
+        self.t, self._survival = sketch.nodes.t[members], sketch.outcomes[members, 1]
+        self.examples, self.kernel = distinct(sketch.laws[members].T if self.can_share else [], len(members))
+        self._groups: dict[bool, tuple[Index, Index, Index]] = {}
 
-    @cached_property
-    def groups(self) -> tuple[Index, Index, Index]:
+    def groups(self, same_survival: bool) -> tuple[Index, Index, Index]:
         """Each group's occasion and size, ordered by occasion, and each step's group."""
-        keys, group, sizes = np.unique(
-            self.t * len(self.examples) + self.kernel, return_inverse=True, return_counts=True
-        )
-        return keys // max(len(self.examples), 1), sizes, group
+        if same_survival not in self._groups:
+            shared = self.kernel + len(self.examples) * self._survival.astype(int) * same_survival
+            stride = shared.max(initial=0) + 1
+            keys, group, sizes = np.unique(self.t * stride + shared, return_inverse=True, return_counts=True)
+            self._groups[same_survival] = keys // stride, sizes, group
+        return self._groups[same_survival]
 
-    def blocks(self, lanes: int, growth: float = 0) -> int:
+    def blocks(self, lanes: int, same_survival: bool, growth: float = 0) -> int:
         """The blocks of `lanes` that the busiest occasion needs, if each group grew by `growth` sds."""
-        t, sizes, _ = self.groups
+        t, sizes, _ = self.groups(same_survival)
         needed = np.ceil((sizes + growth * np.sqrt(sizes) * (lanes > 1)) / lanes)
-        return int(np.bincount(t, needed, minlength=1).max())
+        return max(1, int(np.bincount(t, needed, minlength=1).max()))
+
+    def layout(self) -> tuple[int, int, bool]:
+        """The cheapest blocks, lanes and choice of whether a block's lanes share their survival."""
+        choices = [(1, False), *(product(_LANE_CHOICES, (True, False)) if self.can_share else ())]
+        lanes, same = min(
+            choices, key=lambda x: self.blocks(*x, _GROWTH) * (x[0] * (1 if x[1] else 1.5) + _KERNEL_COST)
+        )
+        return (
+            self.blocks(lanes, same, _GROWTH) if lanes > 1 else _roomy(self.blocks(1, False), 4),
+            lanes,
+            same,
+        )
 
 
 def schedules(sketch: Sketch) -> dict[StepType, Schedule]:
-    """A schedule for each scanned type. Only steps that measure nothing at either end share kernels."""
-    result, n = {}, sketch.laws.shape[1]
-    for step, members in sketch.members.items():
-        if is_scanned(step):
-            can_share = n > 0 and step == (2**n - 1, 2**n - 1)
-            examples, kernel = distinct(sketch.laws[members].T if can_share else [], len(members))
-            result[step] = Schedule(sketch.nodes.t[members], kernel, examples, can_share)
-    return result
+    """A schedule for each scanned type."""
+    return {step: Schedule(sketch, step) for step in sketch.members if is_scanned(step)}
 
 
 def _needs(sketch: Sketch, plans: dict[StepType, Schedule], like: Capacity) -> Capacity:
@@ -80,7 +89,9 @@ def _needs(sketch: Sketch, plans: dict[StepType, Schedule], like: Capacity) -> C
             needs["lanes", step] = len(members)
             continue
         needs["occasions"] = max(needs.get("occasions", 1), int(plans[step].t.max(initial=0)) + 1)
-        needs["blocks", step] = plans[step].blocks(like.get(("lanes", step), 1))
+        needs["blocks", step] = plans[step].blocks(
+            like.get(("lanes", step), 1), ("same survival", step) in like
+        )
         if ("kernels", step) in like:
             needs["kernels", step] = len(plans[step].examples)
     return needs
@@ -100,10 +111,10 @@ def _new(sketch: Sketch, plans: dict[StepType, Schedule], occasions: int) -> Cap
             capacity["lanes", step] = _roomy(len(members), 16)
             continue
         plan = plans[step]
-        choices = (1, *_LANE_CHOICES) if plan.can_share else (1,)
-        lanes = min(choices, key=lambda n: max(plan.blocks(n, 1.5), 1) * (n + _KERNEL_COST))
-        blocks = max(plan.blocks(lanes, 1.5), 1) if lanes > 1 else _roomy(plan.blocks(1), 4)
+        blocks, lanes, same_survival = plan.layout()
         capacity["lanes", step], capacity["blocks", step] = lanes, blocks
+        if same_survival:
+            capacity["same survival", step] = 1
         if plan.can_share and len(plan.examples) <= max(8, 2 * blocks):
             capacity["kernels", step] = rounded(len(plan.examples), 1, 2)
     return capacity
@@ -145,8 +156,8 @@ def choose(
 
 def grid_length(family: Hashable, points: int) -> int:
     """The padded length of a grid: one in use that is not much longer, else the next multiple of 8."""
-    for capacity in _in_use[family, "grid"]:
-        if points <= capacity["points"] <= 1.35 * points:
-            return capacity["points"]
+    longest = max(1.35 * points, min(2 * points, points + 32))
+    if suitable := [x["points"] for x in _in_use[family, "grid"] if points <= x["points"] <= longest]:
+        return min(suitable)
     _in_use[family, "grid"].append({"points": rounded(points)})
     return rounded(points)

@@ -35,9 +35,9 @@ def _table(rows: Rows, length: int, width: int) -> Table:
     return Table(coefficient, value, fixed, interval)
 
 
-def _lanes(plan: Schedule, lanes: int) -> Index:
+def _lanes(plan: Schedule, lanes: int, same_survival: bool) -> Index:
     """Each step's lane within its occasion. A block's lanes all have the same kernel."""
-    t, sizes, group = plan.groups
+    t, sizes, group = plan.groups(same_survival)
     blocks = -(-sizes // lanes)
     before = np.cumsum(blocks) - blocks
     return (before - before[np.searchsorted(t, t)])[group] * lanes + rank_within(group)
@@ -53,42 +53,49 @@ def pack(
     shapes: dict[StepType, tuple[int, ...]] = {step: (capacity["lanes", step],) for step in flat}
     places = {step: np.arange(len(members[step])) for step in flat}
     # A kind's pool is its leaves (END, then KNOWN) and then, occasion by occasion, its scanned lanes.
-    in_pool, in_scan = np.zeros(len(sketch.next), int), np.full(len(sketch.next), -1)
+    in_pool = np.zeros(len(sketch.next), int)
     for kind in {step[0] for step in types if step[0] > KNOWN}:
-        leaves = width = 0
+        start = 0
         for step in [x for x in ((kind, END), (kind, KNOWN)) if x in members]:
-            in_pool[members[step]] = leaves + places[step]
-            leaves += capacity["lanes", step]
-        scanned = [step for step in types if step[0] == kind and step not in flat]
-        for step in scanned:
-            shapes[step] = capacity["occasions"], capacity["blocks", step], capacity["lanes", step]
-            lane = _lanes(plans[step], shapes[step][2]) if len(members[step]) else _NOBODY
-            places[step] = sketch.nodes.t[members[step]] * shapes[step][1] * shapes[step][2] + lane
-            in_scan[members[step]] = width + lane
-            width += shapes[step][1] * shapes[step][2]
-        for step in scanned:
-            in_pool[members[step]] = leaves + sketch.nodes.t[members[step]] * width + in_scan[members[step]]
+            in_pool[members[step]] = start + places[step]
+            start += capacity["lanes", step]
+        widths = {
+            x: capacity["blocks", x] * capacity["lanes", x] for x in types if x[0] == kind and x not in flat
+        }
+        for step, width in widths.items():
+            shapes[step], t = (
+                (capacity["occasions"], capacity["blocks", step], capacity["lanes", step]),
+                sketch.nodes.t[members[step]],
+            )
+            lane = (
+                _lanes(plans[step], shapes[step][2], ("same survival", step) in capacity)
+                if len(t)
+                else _NOBODY
+            )
+            places[step] = t * width + lane
+            in_pool[members[step]] = start + t * sum(widths.values()) + lane
+            start += width
 
     steps = {}
     for step, nodes in members.items():
-        shape, place, following = shapes[step], places[step], sketch.next[nodes]
-        target, laws, values = in_pool[following], sketch.laws[nodes], sketch.values[nodes]
-        animal = _placed(sketch.nodes.owner[nodes] + 1, place, shape) if step[0] <= KNOWN else None
-        kernel, law_place, law_shape = None, place, shape
-        if step not in flat:
-            target = np.where(in_scan[following] < 0, target, -1 - in_scan[following])
-            law_place, law_shape = place // shape[2], shape[:2]
+        shape, place = shapes[step], places[step]
+        laws, values, kernel = sketch.laws[nodes], sketch.values[nodes], None
+        by_block = (place, shape) if step in flat else (place // shape[2], shape[:2])
+        by_law = by_block
         if ("kernels", step) in capacity:
             which, examples = (plans[step].kernel, plans[step].examples) if len(nodes) else (_NOBODY, _NOBODY)
-            kernel, laws, values = _placed(which, law_place, law_shape), laws[examples], values[examples]
-            law_place, law_shape = np.arange(len(examples)), (capacity["kernels", step],)
-        outcomes = _placed(sketch.outcomes[nodes], place, shape)
-        if step not in flat:
-            # Idle lanes neither survive nor die, so that nothing in them can grow from step to step.
-            idle = _placed(np.zeros(len(nodes)), place, shape, 1) > 0
-            outcomes[idle] = 1
-        laws, values = (_placed(x, law_place, law_shape) for x in (laws, values))
-        steps[step] = Steps(outcomes, laws, values, _placed(target, place, shape), animal, kernel)
+            kernel, laws, values = _placed(which, *by_block), laws[examples], values[examples]
+            by_law = np.arange(len(examples)), (capacity["kernels", step],)
+        outcomes = [_placed(column, place, shape) for column in sketch.outcomes[nodes].T]
+        if ("same survival", step) in capacity:
+            outcomes[1:3] = [
+                _placed(column, *by_block)[..., None] for column in sketch.outcomes[nodes, 1:3].T
+            ]
+        target = _placed(in_pool[sketch.next[nodes]], place, shape)
+        animal = _placed(sketch.nodes.owner[nodes] + 1, place, shape) if step[0] <= KNOWN else None
+        steps[step] = Steps(
+            tuple(outcomes), _placed(laws, *by_law), _placed(values, *by_law), target, animal, kernel
+        )
     tables = {
         key: _table(rows, capacity["rows", key], capacity["width", key])
         for key, rows in sketch.tables.items()

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 
 from mrr_jax.engine.tensors import END, KNOWN, MARKING, Law, Program, Rate, StepType, TableKey, hidden_axes
 from mrr_jax.model.distinct import distinct
-from mrr_jax.model.nodes import NO, NOT_AT_STAKE, YES, Nodes, merge_futures
+from mrr_jax.model.nodes import NO, NOT_AT_STAKE, Nodes, merge_futures
 from mrr_jax.model.parameters import Distribution, Probability
 from mrr_jax.model.structure import Structure
 from mrr_jax.model.variables import MIXTURE, Frame, Index, Variables
@@ -159,12 +159,11 @@ def sketch(structure: Structure, variables: Variables, animals: Index, nodes: No
     def outcome(name: str, result: np.ndarray) -> np.ndarray:
         return 2 * rows[name] + (result == NO)
 
-    death = np.where(nodes.death == YES, 2 * rows["survival"] + 1, nodes.death == NO)
     outcomes = [
         outcome("recapture", nodes.recapture),
         2 * rows["survival"],
-        death,
-        outcome("recovery", nodes.recovery),
+        2 * rows["survival"] + (nodes.death != NOT_AT_STAKE),
+        np.where(nodes.death == NO, 1, outcome("recovery", nodes.recovery)),
     ]
     laws, values, constants = (
         np.zeros((len(t), n), np.int32),

@@ -53,7 +53,7 @@ def convergence_problem(estimate: Estimate) -> str:
 
 def grid_problem(estimate: Estimate) -> str:
     """What to tell the user if the integral is less accurate than the automatic grid promises; else empty."""
-    if estimate.grid_error <= PROMISED_ERROR:
+    if estimate.grid_error <= PROMISED_ERROR or (estimate.problem and np.isnan(estimate.grid_error)):
         return ""
     error = f"On this grid the log-likelihood is off by {estimate.grid_error:.2g}."
     if estimate.grid_was_given:
