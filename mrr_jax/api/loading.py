@@ -10,7 +10,7 @@ from mrr_jax.report.saved import document
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
-    """The fit that `Fit.save` wrote, with its model and data. Nothing is refitted, and no code in the file runs.
+    """The fit that `Fit.save` wrote, with its model and data. Nothing is refitted; no code in it runs.
 
     Raises:
         DataError: The file is missing, damaged, not a saved fit, or in the format of a newer release.

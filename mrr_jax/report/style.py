@@ -5,6 +5,8 @@ from __future__ import annotations
 import textwrap
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from mrr_jax.errors import ModelError
 
 if TYPE_CHECKING:
@@ -52,20 +54,38 @@ def dressed(ax: Axes) -> Axes:
     return ax
 
 
+def stamp(ax: Axes, text: str) -> None:
+    """Write a warning across the picture, where it stays if the picture is copied."""
+    place = ax.transAxes
+    ax.text(0.5, 0.5, text, transform=place, ha="center", size="xx-large", color=COLOURS[1], alpha=0.6)
+
+
+def _columns(labels: list[str], width: float) -> int:
+    """The number of columns that gives the fewest rows within this width, in inches."""
+    for rows in range(1, len(labels)):
+        columns = np.array_split([0.42 + 0.062 * len(label) for label in labels], -(-len(labels) // rows))
+        if sum(column.max() for column in columns) <= 1.1 * width:
+            return len(columns)
+    return 1
+
+
 def legend(ax: Axes, entries: list[tuple[Any, str]], title: str = "") -> None:
     """A legend above the axes, where it hides nothing. Labels may start with an underscore."""
     if not entries:
+        if title:
+            ax.set_title(literal(title, 200), loc="left", fontsize="small")
         return
     labels = [literal(label, 44) for _, label in entries]
     width = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
-    columns = max(1, int(width / (0.5 + 0.07 * max(map(len, labels)))))
     box = ax.legend(
         [handle for handle, _ in entries],
         ["."] * len(entries),
         title=textwrap.fill(literal(title, 200), int(14 * width)) or None,
         loc="lower left",
         bbox_to_anchor=(0, 1),
-        ncols=columns,
+        ncols=_columns(labels, width),
+        handlelength=1.8,
+        handletextpad=0.5,
         alignment="left",
         frameon=False,
         fontsize="small",

@@ -1,4 +1,4 @@
-"""A fit of every model family, made up rather than fitted, so that files and figures are tested without compiling."""
+"""A made-up fit of every model family, so that files and figures are tested without compiling."""
 
 from functools import cache
 
@@ -48,7 +48,7 @@ MODELS = {
 
 @cache
 def herd():
-    """Simulated, with counts, removals, unequal intervals, an unsampled occasion and every kind of variable."""
+    """Simulated, with counts, removals, unequal intervals, an unsampled occasion, all kinds of variable."""
     base, random = mrr.datasets.flock(n_animals=150, n_occasions=7, seed=2), np.random.default_rng(3)
     codes, mass, rows = base.codes.copy(), base.covariates["mass"].copy(), np.arange(150)
     codes[:, 6] = np.where(codes[:, 6] == 1, 0, codes[:, 6])

@@ -49,8 +49,8 @@ def _parse(content: bytes, name: str) -> dict[str, Any]:
     version = document.get("version")
     if type(version) is int and version > VERSION:
         raise DataError(
-            f"{name} was saved by a newer release, in version {version} of the format; this release reads up to "
-            f"version {VERSION}. Upgrade mrr_jax to open it."
+            f"{name} was saved by a newer release, in version {version} of the format; this release reads "
+            f"up to version {VERSION}. Upgrade mrr_jax to open it."
         )
     if type(version) is not int or version < 1:
         raise DataError(f"{name} is damaged: it has no valid format version. {_REMEDY}")
@@ -111,7 +111,7 @@ def load(path: FilePath, model_type: type[Specification]) -> tuple[Structure, Es
         return _rebuild(document, model_type)
     except _MALFORMED as error:
         raise DataError(
-            f"{path} cannot be loaded faithfully: {_reason(error)}. Either it is damaged, or this installation "
-            "reads its model differently from the one that saved it. Open it with the versions that it lists "
-            "under 'software', or fit again."
+            f"{path} cannot be loaded faithfully: {_reason(error)}. Either it is damaged, or this "
+            "installation reads its model differently from the one that saved it. Open it with the versions "
+            "that it lists under 'software', or fit again."
         ) from None

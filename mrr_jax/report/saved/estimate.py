@@ -1,4 +1,4 @@
-"""An estimate as plain values, and back. Everything is keyed by name, so the order in `theta` is free to change."""
+"""An estimate as plain values, and back. All is keyed by name, so the order in `theta` is free to change."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ _DIRECTIONS = ("scale", "boundary", "confounded", "no_data")
 
 
 def plain(values: ArrayLike) -> Any:
-    """Numbers for strict JSON: NaN is null, and an infinity is "inf" or "-inf". NumPy reads all three back."""
+    """Numbers for strict JSON: NaN is null, and an infinity is "inf" or "-inf". NumPy reads them back."""
     numbers = np.asarray(values, float)
     result = numbers.astype(object)
     result[np.isnan(numbers)], result[numbers == np.inf], result[numbers == -np.inf] = None, "inf", "-inf"
@@ -32,6 +32,10 @@ def _names(structure: Structure) -> list[str]:
         if block.time_factor:
             names += [f"{block.name}:(1|time)[{label}]" for label in block.time_factor.labels or ()]
     return names
+
+
+def _own_effects(structure: Structure) -> list[str]:
+    return [block.name for block in structure.blocks if "id" in block.random]
 
 
 def estimate_to_json(structure: Structure, estimate: Estimate) -> dict[str, Any]:
@@ -48,7 +52,7 @@ def estimate_to_json(structure: Structure, estimate: Estimate) -> dict[str, Any]
         "problem": estimate.problem,
         "iterations": estimate.iterations,
         "grids": {axis.name: {"m": x.m, "rule": x.rule, "range": x.range} for axis, x in grids},
-        "normal_points": list(estimate.quadrature.normal_points),
+        "normal_points": dict(zip(_own_effects(structure), estimate.quadrature.normal_points, strict=True)),
         "grid_was_given": estimate.grid_was_given,
         "grid_error": plain(estimate.grid_error),
         "coefficients": by_name(estimate.theta),
@@ -82,7 +86,7 @@ def estimate_from_json(saved: Mapping[str, Any], structure: Structure) -> Estima
         loglik=float(np.array(saved["loglik"], float)),
         problem=str(saved["problem"]),
         iterations=int(saved["iterations"]),
-        quadrature=Quadrature(grids, tuple(int(count) for count in saved["normal_points"])),
+        quadrature=Quadrature(grids, tuple(int(saved["normal_points"][x]) for x in _own_effects(structure))),
         grid_was_given=bool(saved["grid_was_given"]),
         grid_error=float(np.array(saved["grid_error"], float)),
         uncertainty=uncertainty,

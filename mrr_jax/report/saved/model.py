@@ -39,7 +39,7 @@ def _process_to_json(name: str, process: BaseProcess) -> dict[str, Any]:
 
 
 def model_to_json(spec: Specification) -> dict[str, Any]:
-    """Every argument, defaults included. Values by occasion are pairs, since JSON would turn a key into text."""
+    """Every argument, defaults included. Values by occasion are pairs, since JSON turns keys into text."""
     arguments = spec._arguments()
     arguments["covariates"] = {name: _process_to_json(name, x) for name, x in spec.covariates.items()}
     arguments["fixed"] = {

@@ -1,7 +1,7 @@
 """A few values of every parameter, stored at saving and worked out again at loading.
 
-Designs are rebuilt from the model and the data. Names alone would not show that a spline's knots, a scaling, an
-age or a link had come out differently, under another release of this package or of a library.
+Designs are rebuilt from the model and the data. Names alone would not show that a spline's knots, a scaling,
+an age or a link had come out differently, under another release of this package or of a library.
 """
 
 from __future__ import annotations
@@ -53,7 +53,7 @@ def _places(structure: Structure, parameter: Parameter) -> dict[str, Any]:
 def _values(
     structure: Structure, theta: Theta, parameter: Parameter, places: Mapping[str, Any]
 ) -> Float[np.ndarray, "quantities places"]:
-    """A probability's predictor and value; a normal law's mean (from 1) and log sd; or each state's chance."""
+    """A probability's predictor and value; a normal's mean (from 1) and log sd; or the states' shares."""
     variables = structure.reference.variables
     animal, t = np.array(places["rows"], int), np.array(places["occasions"], int)
     frame = variables.frame(parameter.variables, parameter.timing, animal, t)

@@ -1,0 +1,139 @@
+"""The growth check, the residuals, and convergence as the grid is refined."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.ticker import NullLocator
+from scipy import special
+
+from mrr_jax.data.histories import Histories
+from mrr_jax.errors import DataError
+from mrr_jax.inference.checks.growth import ages
+from mrr_jax.report import style
+from mrr_jax.report.figures.scales import Scale
+
+_MOST_DOTS = 6000
+_MOST_AGES = 40
+_NEGLIGIBLE = 1e-4  # a change that is smaller cannot be told from where the search happened to stop
+
+
+def _cloud(ax: Axes, x: np.ndarray, y: np.ndarray, spread: float) -> Any:
+    """Small dots, spread sideways so as not to pile up. Of very many, a sample that keeps the extremes."""
+    random, order = np.random.default_rng(0), np.argsort(y)
+    if len(order) > _MOST_DOTS:
+        order = np.r_[order[:20], order[-20:], random.choice(order[20:-20], _MOST_DOTS - 40, replace=False)]
+    moved = x[order] + spread * random.uniform(-1, 1, len(order))
+    size = 2.5 if len(order) > 2000 else 4
+    ax.plot(moved, y[order], ".", color=style.GREY, ms=size, alpha=0.4, mew=0, rasterized=True, zorder=1)
+    return Line2D([], [], marker=".", color=style.GREY, markersize=3, linestyle="")
+
+
+def growth(ax: Axes, table: pd.DataFrame, data: Histories, name: str) -> None:
+    """Measured values and their quantiles by age, over the quantiles of simulated data."""
+    table, measured = table[table["covariate"] == name], ~np.isnan(data.covariates[name])
+    scale = Scale(table["age"].unique().tolist())
+    groups = np.sort(scale.labels)
+    age = groups[np.searchsorted(groups, ages(data)[measured], side="right") - 1]
+    dots = _cloud(ax, age, data.covariates[name][measured], 0.2 * scale.step)
+    simulated, observed = style.COLOURS[:2]
+    for quantile, rows in table.groupby("quantile"):
+        band = ax.fill_between(
+            rows["age"], rows["lower"], rows["upper"], color=simulated, alpha=style.BAND_ALPHA, lw=0
+        )
+        (line,) = ax.plot(rows["age"], rows["simulated"], "-" if quantile == 0.5 else "--", color=simulated)
+        (marks,) = ax.plot(
+            rows["age"], rows["observed"], "o", color=observed, markersize=4.5, mec="white", mew=0.5
+        )
+        if len(groups) == 1:
+            ax.errorbar(rows["age"], rows["simulated"], xerr=0.3, color=simulated, zorder=1.5)
+            ax.bar(
+                rows["age"], rows["upper"] - rows["lower"], 0.6, rows["lower"], color=simulated, alpha=0.18
+            )
+    scale.mark(ax, "age")
+    ax.set_ylabel(style.literal(name))
+    shares = ", ".join(f"{100 * quantile:g}%" for quantile in table["quantile"].unique())
+    entries = [(dots, "measured"), (marks, "observed"), ((band, line), "simulated")]
+    style.legend(ax, entries, f"Quantiles ({shares}), with 95% bands")
+
+
+def _residuals_by(ax: Axes, x: pd.Series, residuals: pd.Series, scale: Scale, name: str) -> None:
+    """Residuals by occasion or age, with the mean of each and the interval that it has under the model."""
+    places = scale(x)
+    dots = _cloud(ax, places, residuals.to_numpy(), 0.25 * scale.step)
+    groups = residuals.groupby(places).agg(["mean", "size"])
+    ax.axhline(0, color="black", linewidth=0.8)
+    for height in (-1.96, 1.96):
+        limits = ax.axhline(height, color="black", linewidth=0.8, linestyle=":")
+    reach = 1.96 / np.sqrt(groups["size"])
+    means = ax.errorbar(groups.index, groups["mean"], reach, fmt="o", color=style.COLOURS[1], markersize=4)
+    scale.mark(ax, name)
+    style.legend(ax, [(dots, "residual"), (means, "mean, 95% interval"), (limits, "95% limits")])
+
+
+def _residuals_normal(ax: Axes, residuals: pd.Series) -> None:
+    """The sorted residuals against a standard normal's, in the band of each order statistic."""
+    n = len(residuals)
+    rank = np.arange(1, n + 1)
+    if n > _MOST_DOTS:
+        rank = np.unique(np.ceil(n * special.ndtr(np.linspace(-6, 6, _MOST_DOTS))).astype(int))
+    low, middle, high = (
+        special.ndtri(special.betaincinv(rank, n + 1 - rank, p)) for p in (0.025, 0.5, 0.975)
+    )
+    band = ax.fill_between(middle, low, high, color=style.COLOURS[0], alpha=style.BAND_ALPHA, lw=0)
+    (line,) = ax.plot(middle, middle, color=style.COLOURS[0], linewidth=1)
+    (dots,) = ax.plot(middle, np.sort(residuals)[rank - 1], ".", color="black", markersize=3, rasterized=True)
+    ax.set_xlabel("Standard normal quantile")
+    style.legend(ax, [(dots, "residual"), ((band, line), "expected, 95% band")])
+
+
+def residuals(ax: Axes, table: pd.DataFrame, data: Histories, name: str, x: str) -> None:
+    """One covariate's residuals by "time" or "age", or against "normal" quantiles."""
+    table = table[table["covariate"] == name].dropna(subset="residual")
+    if x == "normal":
+        _residuals_normal(ax, table["residual"])
+    elif x == "time":
+        _residuals_by(ax, table["time"], table["residual"], Scale(data.times.tolist()), x)
+    else:
+        ids, rows, animal = np.unique(data.ids.astype(str), return_index=True, return_inverse=True)
+        if ((born := ages(data)[:, 0]) != born[rows][animal]).any():
+            raise DataError("Animals of different ages share an id. Give each its own, or use x='time'.")
+        row = rows[np.searchsorted(ids, table["id"].to_numpy().astype(str))]
+        age = pd.Series(ages(data)[row, pd.Index(data.times).get_indexer(table["time"])])
+        age = age if age.nunique() <= _MOST_AGES else age // 1
+        _residuals_by(ax, age, table["residual"], Scale(age.unique().tolist()), x)
+    ax.set_ylabel(style.literal(f"Residual of {name}"))
+
+
+def convergence(ax: Axes, table: pd.DataFrame, se: pd.Series, coefficients: Sequence[str] | None) -> None:
+    """How far each refit is from that on the finest grid. Coefficients are in standard errors."""
+    table = table.sort_index()
+    finest = table.dropna(subset="loglik").index[-1]
+    changes = (table.drop(index=finest) - table.loc[finest]).abs()
+    lines = {"log-likelihood": changes["loglik"]}
+    if coefficients is None:
+        known = se.dropna()
+        for group, own in known.groupby(lambda name: name.split(":")[0].split(".")[0], sort=False):
+            lines[f"{group}, largest"] = (changes[own.index] / own).max(axis=1)
+    else:
+        lines |= {name: changes[name] / se[name] for name in coefficients}
+    entries = []
+    for k, (label, line) in enumerate(lines.items()):
+        colour, marker, dash = style.series(k - 1) if k else ("black", "*", "-")
+        (handle,) = ax.plot(line.index, line, color=colour, marker=marker, linestyle=dash, markersize=5)
+        entries.append((handle, label))
+    ax.set_xscale("log")
+    ax.set_xticks(changes.index, [str(m) for m in changes.index])
+    ax.xaxis.set_minor_locator(NullLocator())
+    ax.set_yscale("symlog", linthresh=_NEGLIGIBLE, linscale=0.5)
+    ax.set_ylim(-0.2 * _NEGLIGIBLE, 3 * max(pd.DataFrame(lines).max().max(), _NEGLIGIBLE))
+    ax.set_xlabel("Grid points, m")
+    ax.set_ylabel(f"Absolute difference from m = {finest}")
+    failed = [str(m) for m in table.index[table["loglik"].isna()]]
+    remark = f"; no convergence at m = {', '.join(failed)}" if failed else ""
+    style.legend(ax, entries, f"Coefficients are in standard errors{remark}")
