@@ -36,21 +36,21 @@ class Bayes(FitBase):
         target_accept: float | None = None,
         progress: bool | None = None,
     ) -> Posterior:
-        """Sample the posterior with NUTS, started and preconditioned from this fit. It needs the extra `bayes`.
+        """Sample the posterior with NUTS, started and preconditioned from this fit.
 
-        Divergences, a high R-hat or a low effective size give a `ConvergenceWarning`.
+        It needs the extra `bayes`. Divergences, a high R-hat or a low effective size give a `ConvergenceWarning`.
 
         Args:
             seed: The same seed gives the same draws.
-            method: "grid" integrates the unmeasured values out, as the fit did. "impute" samples them, with no
-                grid: a slower, independent check, for continuous covariates.
+            method: "grid" integrates the unmeasured values out, as the fit did. "impute" samples them,
+                with no grid: a slower, independent check, for continuous covariates.
             priors: Numpyro distributions by coefficient ("survival:mass") or for all those of a parameter
-                ("recapture"), on the scale of `params`. The rest keep weak defaults that ignore the data's units.
+                ("recapture"), on the scale of `params`. The rest keep weak, unit-free defaults.
             draws: How many to keep from each chain.
             warmup: How many transitions each chain first spends on tuning.
             chains: How many chains to run.
-            target_accept: A higher value takes smaller steps, which diverge less. By default 0.8, or 0.95 if the
-                model has random effects or a coefficient that the data do not determine.
+            target_accept: A higher value takes smaller steps, which diverge less. By default 0.8, or 0.95
+                if the model has random effects or a coefficient that the data do not determine.
             progress: Whether to show progress; by default, in a terminal or notebook.
         """
         if method not in _METHODS:
@@ -67,12 +67,13 @@ class Bayes(FitBase):
             raise ModelError(f"target_accept= must be between 0 and 1, such as 0.9, not {target_accept!r}.")
         random = generator(seed)
         require()
+        from mrr_jax import devices
         from mrr_jax.api.posterior import Posterior
         from mrr_jax.inference.bayes.agreement import problems
         from mrr_jax.inference.bayes.draws import Settings
         from mrr_jax.inference.bayes.sampling import sample
 
-        settings = Settings(*sizes, float(target_accept))
+        settings = Settings(*sizes, float(target_accept), devices.find(self._structure.device)[0])
         with progress_line(
             "Sampling", progress, settings.chains * (settings.warmup + settings.draws)
         ) as tick:

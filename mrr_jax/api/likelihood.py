@@ -91,20 +91,20 @@ class Likelihood:
         return pd.DataFrame(result, self._index, self._index)
 
     def per_animal(self, params: Params) -> Float[np.ndarray, " rows"]:
-        """The log-likelihood of one animal of each row of the data. Weighted by the counts, they sum to `value`."""
+        """The log-likelihood of one animal of each row. Times the counts, they sum to `value`."""
         theta, at = self._at(params)
         if type(at) is not Surface:
             raise ModelError(
-                "With (1|time) all animals share the random effects, so the likelihood has no term per animal."
+                "With (1|time) all animals share the random effects, so there is no likelihood per animal."
             )
         return at.objective.per_animal(theta)
 
     def jax_function(self, *, near: Params | None = None, per_animal: bool = False) -> Callable:
         """The log-likelihood as a pure JAX function of an array of coefficients, in the order of `names`.
 
-        It works under `jit`, `grad` and `vmap`, and raises if float64 is off when it is called. It is also a pytree:
-        pass it to a jitted function as an argument, and the data stay out of the compiled code. Fixed
-        coefficients are inputs like any other. The grid stays as it is, whatever the coefficients.
+        It works under `jit`, `grad` and `vmap`, and raises if float64 is off when it is called. It is also
+        a pytree: pass it to a jitted function as an argument, and the data stay out of the compiled code.
+        Fixed coefficients are inputs like any other. The grid stays as it is, whatever the coefficients.
 
         Args:
             near: The coefficients at which to choose and verify the quadrature. It is needed with (1|id), and
@@ -113,8 +113,8 @@ class Likelihood:
         """
         if self._structure.size > self._structure.public.stop:
             raise ModelError(
-                "With (1|time) the likelihood needs an inner search for the effects, so it is not offered as a JAX "
-                "function. Use 'time' with a prior of your own on its coefficients, or fit.sample()."
+                "With (1|time) the likelihood needs an inner search for the effects, so it is not offered "
+                "as a JAX function. Use 'time' with a prior of your own, or fit.sample()."
             )
         if near is None and (not self._keep_grids or self._first.quadrature.normal_points):
             raise ModelError(

@@ -45,7 +45,7 @@ class Posterior:
 
     @property
     def grid_error(self) -> float:
-        """The largest error found in the log-likelihood over the draws; for a given grid, the error's range."""
+        """The log-likelihood's largest error over the draws; for a given grid, the error's range."""
         return self._draws.grid_error
 
     @property
@@ -54,7 +54,7 @@ class Posterior:
         return tuple(map(str, problems(self._draws)))
 
     def summary(self, *, level: float = 0.95) -> pd.DataFrame:
-        """By coefficient: mean, sd, lower, upper, r_hat, ess, ess_tail and the mean's Monte Carlo error, mcse."""
+        """By coefficient: mean, sd, lower, upper, r_hat, ess, ess_tail and mcse (the mean's error)."""
         normal_quantile(level)  # checks it
         return self._draws.table(level)
 
@@ -75,9 +75,9 @@ class Posterior:
     def cross_check(self, *others: Posterior) -> pd.DataFrame:
         """Maximum likelihood beside this posterior, by coefficient; with `others`, by coefficient and method.
 
-        The columns are estimate, se, mean, sd, shift (of the mean, in standard errors), sd_ratio, disagrees and
-        note. A coefficient disagrees if its mean is over 0.3 standard errors from the estimate, or its sd over 20%
-        from the standard error, by more than twice the Monte Carlo error.
+        The columns are estimate, se, mean, sd, shift (of the mean, in standard errors), sd_ratio,
+        disagrees and note. A coefficient disagrees if its mean is over 0.3 standard errors from the estimate,
+        or its sd over 20% from the standard error, by more than twice the Monte Carlo error.
         """
         tables = {label: side_by_side(self._estimate, draws) for label, draws in self._with(others)}
         if not others:
@@ -96,8 +96,8 @@ class Posterior:
         """The draws as ArviZ's `InferenceData` (in ArviZ 1, a `DataTree`), with a variable per coefficient.
 
         Args:
-            log_likelihood: Whether to add each animal's log-likelihood at each draw, for `arviz.loo`. The method
-                "impute" has none: given its own sampled values, an animal is not left out.
+            log_likelihood: Whether to add each animal's log-likelihood at each draw, for `arviz.loo`.
+                The method "impute" has none: given its own sampled values, an animal is not left out.
         """
         from mrr_jax.inference.bayes.export import to_arviz
 

@@ -40,7 +40,9 @@ class Tensors:
         groups, places, start = [], np.zeros(len(history), int), 0
         for group in members.values():
             chunks = [piece.chunk for piece, _ in group]
-            groups.append((jax.tree.map(lambda *leaves: np.stack(leaves), *chunks), group[0][1]))
+            groups.append(
+                (jax.tree.map(lambda *leaves: np.stack(leaves), *chunks), jax.device_get(group[0][1]))
+            )
             for piece, _ in group:
                 places[piece.animals] = start + np.arange(len(piece.animals))
                 start += len(piece.chunk.counts)
@@ -92,15 +94,16 @@ class PureLikelihood:
     def __call__(self, coefficients: ArrayLike) -> Float[Array, "*rows"]:
         if jnp.result_type(float) != jnp.float64:
             raise ModelError(
-                "The likelihood needs float64, which is off in JAX. Call jax.config.update('jax_enable_x64', True) "
-                "at the start, or run your code inside `with jax.enable_x64(True):`."
+                "The likelihood needs float64, which is off in JAX. Start with "
+                "jax.config.update('jax_enable_x64', True), or run your code inside "
+                "`with jax.enable_x64(True):`."
             )
         if hasattr(coefficients, "keys") or (vector := jnp.asarray(coefficients, float)).shape != (
             self.count,
         ):
             raise ModelError(
-                f"The function takes an array of {self.count} coefficients in the order of `likelihood.names`, such "
-                "as fit.params.to_numpy(). For several at once, use jax.vmap."
+                f"The function takes an array of {self.count} coefficients in the order of "
+                "`likelihood.names`, such as fit.params.to_numpy(). For several at once, use jax.vmap."
             )
         theta = jnp.concatenate([jnp.arange(2.0), vector])
         return _without_underflow(

@@ -28,8 +28,8 @@ def _verdict(table: pd.DataFrame) -> list[str]:
     compared, lines = table.se.notna(), []
     if table.disagrees.any():
         lines.append(
-            f"DISAGREEMENT by more than {rule}: {listing(table.index[table.disagrees])}. Usually the likelihood is "
-            "skewed or the prior matters there; prefer a profile or posterior interval to the standard error."
+            f"DISAGREEMENT by more than {rule}: {listing(table.index[table.disagrees])}. Usually the "
+            "likelihood is skewed or the prior matters there; prefer a profile or posterior interval."
         )
     elif compared.any():
         lines.append(f"None of the {compared.sum()} coefficients compared differs by more than {rule}.")

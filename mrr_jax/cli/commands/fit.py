@@ -10,9 +10,11 @@ from typing import Any
 import click
 
 import mrr_jax as mrr
+from mrr_jax.cli.computing import precision_option
 from mrr_jax.cli.modelling import build_model, cache_option, model_options
 from mrr_jax.cli.outputs import check_outputs, output_options, write_outputs
 from mrr_jax.cli.reading import read_data, reading_options
+from mrr_jax.cli.sampling import bayes_options, posterior_as_json, sample, sampling_settings
 
 NOT_CONVERGED = 3
 
@@ -39,8 +41,10 @@ def _as_json(result: mrr.Fit) -> dict[str, Any]:
 @click.command()
 @click.argument("file")
 @model_options
+@precision_option
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object in place of the summary.")
 @output_options
+@bayes_options
 @cache_option
 @reading_options
 def fit(file: str, as_json: bool, save: str | None, report: str | None, **options: Any) -> None:
@@ -49,14 +53,23 @@ def fit(file: str, as_json: bool, save: str | None, report: str | None, **option
     Exits with 2 for bad input, and with 3 if the fit did not converge.
     """
     check_outputs(file, save, report)
+    sampling = sampling_settings(options)
     model, how = build_model(options)
+    how["precision"] = options.pop("precision")
     data = read_data(file, options)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", mrr.FitWarning)
         result = model.fit(data, **how)
     for warning in caught:
         click.echo(f"Warning: {warning.message}", err=True)
-    click.echo(json.dumps(_as_json(result), indent=2) if as_json else str(result.summary()))
+    if not as_json:
+        click.echo(str(result.summary()))
     write_outputs(result, save, report)
+    posterior = None if sampling is None else sample(result, sampling)
+    if as_json:
+        more = {} if posterior is None else {"posterior": posterior_as_json(posterior)}
+        click.echo(json.dumps(_as_json(result) | more, indent=2))
+    elif posterior is not None:
+        click.echo(f"\n{posterior}")
     if not result.converged:
         raise SystemExit(NOT_CONVERGED)

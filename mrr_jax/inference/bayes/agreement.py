@@ -15,7 +15,7 @@ _MOST_R_HAT, _LEAST_ESS, _MOST_GRID_ERROR = 1.01, 400, 0.1
 
 
 def side_by_side(estimate: Estimate, draws: Draws) -> pd.DataFrame:
-    """Each coefficient's estimate and posterior. A difference is flagged only beyond two Monte Carlo errors."""
+    """Each coefficient's estimate and posterior. Each flag allows for two Monte Carlo errors."""
     fitted, posterior = coefficient_table(draws.structure, estimate), draws.table()
     table = fitted[["estimate", "se"]].join(posterior[["mean", "sd"]])
     table["shift"], table["sd_ratio"] = (table["mean"] - table.estimate) / table.se, table.sd / table.se
@@ -37,15 +37,15 @@ def problems(draws: Draws) -> list[FitWarning]:
     found: list[FitWarning] = []
     if divergences := statistics["diverging"].sum():
         message = (
-            f"{divergences} of {total} transitions diverged, so part of the posterior may have been missed. Raise "
-            "target_accept= towards 1, give firmer priors, or simplify the model."
+            f"{divergences} of {total} transitions diverged, so part of the posterior may have been missed. "
+            "Raise target_accept= towards 1, give firmer priors, or simplify the model."
         )
         found.append(ConvergenceWarning(message))
     if len(unmixed := table.index[~(table.r_hat <= _MOST_R_HAT)]):
         swaps = " Latent classes may also have swapped their labels." if structure.shares else ""
         message = (
-            f"The chains have not mixed: R-hat is above {_MOST_R_HAT} for {listing(unmixed, 5)}. Raise draws= and "
-            f"warmup=.{swaps}"
+            f"The chains have not mixed: R-hat is above {_MOST_R_HAT} for {listing(unmixed, 5)}. "
+            f"Raise draws= and warmup=.{swaps}"
         )
         found.append(ConvergenceWarning(message))
     if len(scarce := table.index[~(np.minimum(table.ess, table.ess_tail) >= _LEAST_ESS)]):
@@ -53,14 +53,15 @@ def problems(draws: Draws) -> list[FitWarning]:
         found.append(ConvergenceWarning(message))
     if (cut := (statistics["n_steps"] >= 2**MOST_DOUBLINGS - 1).sum()) > 0.05 * total:
         message = (
-            f"{cut} of {total} trajectories were cut short at {2**MOST_DOUBLINGS - 1} steps: the posterior is hard "
-            "to explore. Raise warmup=, or simplify the model."
+            f"{cut} of {total} trajectories were cut short at {2**MOST_DOUBLINGS - 1} steps: the "
+            "posterior is hard to explore. Raise warmup=, or simplify the model."
         )
         found.append(ConvergenceWarning(message))
     if not draws.grid_error <= _MOST_GRID_ERROR:
         message = (
-            f"Over the posterior, the grid's error in the log-likelihood reaches {draws.grid_error:.2g}. Fit without "
-            "grid=, give firmer priors to standard deviations that the data leave open, or use method='impute'."
+            f"Over the posterior, the grid's error in the log-likelihood reaches {draws.grid_error:.2g}. "
+            "Fit without grid=, give firmer priors to standard deviations that the data leave open, "
+            "or use method='impute'."
         )
         found.append(GridWarning(message))
     return found

@@ -66,7 +66,7 @@ def _moments(law: Distribution) -> tuple[float, float]:
 
 
 def _normal_prior(structure: Structure, priors: Priors) -> tuple[np.ndarray, np.ndarray]:
-    """A square root of the precision, and the mean, of a normal like the prior of the free public coefficients."""
+    """A root of the precision, and the mean, of a normal like the prior of the free public coefficients."""
     root, centre = defaults(structure)
     spread = np.linalg.inv(root[:, structure.public])
     rows, values = [priors.root], [priors.centre - priors.root @ np.nan_to_num(structure.fixed)]
@@ -132,7 +132,7 @@ def coordinates(structure: Structure, estimate: Estimate, priors: Priors) -> Coo
             slope = np.exp(into_support.log_abs_det_jacobian(raw, into_support(raw)))
             origin[own] = raw
             axes[own] /= np.maximum(slope, np.linalg.norm(axes[own], axis=1))[:, None]
-    # A triangular root keeps each coordinate close to one coefficient, so that the sampler can rescale it alone.
+    # A triangular root keeps each coordinate close to one coefficient, which warm-up can then rescale.
     triangular = np.zeros((structure.size, free.sum()))
     triangular[free] = np.linalg.qr(axes[free].T, mode="r").T
     return Coordinates(origin, triangular, priors, effects)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,13 +24,14 @@ class Settings(NamedTuple):
     warmup: int
     chains: int
     target_accept: float
+    device: Any
 
 
 def _diagnose(values: Float[np.ndarray, "chains draws"]) -> dict[str, float]:
     library, names = arviz(), ("mcse", "mcse_sd", "ess", "ess_tail", "r_hat")
     if not np.ptp(values):
         return dict.fromkeys(names, np.nan)
-    # ArviZ takes a small enough variance for a constant, and a coefficient's size depends on the data's units.
+    # ArviZ takes a tiny variance for a constant, and a coefficient's size depends on the data's units.
     sd = values.std()
     values = (values - values.mean()) / sd
     several = values if len(values) > 1 else values[0, values.size % 2 :].reshape(2, -1)
@@ -48,7 +49,7 @@ def _diagnose(values: Float[np.ndarray, "chains draws"]) -> dict[str, float]:
 class Draws:
     """Draws of theta. `quadrature` is None if the missing values were sampled.
 
-    `grid_error` is the most by which the quadrature changes the log posterior density of one draw against another.
+    `grid_error` is the quadrature's largest error over the draws; for the user's own grid, the error's range.
     """
 
     structure: Structure

@@ -16,7 +16,7 @@ _MOST_VALUES = 5e8
 
 
 def _pointwise(draws: Draws) -> np.ndarray:
-    """Each animal's log-likelihood at each draw, given any random time effects. A row with a count is repeated."""
+    """Each animal's log-likelihood at each draw, given any time effects. A row with a count is repeated."""
     assert draws.quadrature is not None
     counts, shape = np.abs(draws.structure.data.counts), draws.theta.shape[:2]
     if (size := counts.sum() * np.prod(shape, dtype=float)) > _MOST_VALUES:
@@ -31,7 +31,7 @@ def _pointwise(draws: Draws) -> np.ndarray:
 
 
 def to_arviz(draws: Draws, with_pointwise: bool) -> Any:
-    """An `InferenceData` in ArviZ 0, a `DataTree` in ArviZ 1. Neither holds the coefficients that are fixed."""
+    """An `InferenceData` in ArviZ 0, a `DataTree` in ArviZ 1. Fixed coefficients are left out."""
     structure = draws.structure
     named = zip(structure.names, range(structure.public.start, structure.public.stop), strict=True)
     posterior = {name: draws.theta[..., slot].copy() for name, slot in named if structure.free[slot]}

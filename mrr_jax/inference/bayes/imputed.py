@@ -1,14 +1,14 @@
 """The joint density of the data and the unmeasured values, as in Bonner & Schwarz's approach.
 
 It shares the model's designs, links and moments with the grid likelihood, and nothing else: there is no grid,
-no cutting of histories and no engine. Each unmeasured value is sampled as its standardised innovation. The time
-of an unrecorded death is summed out, because NUTS cannot sample it.
+no cutting of histories and no engine. Each unmeasured value is sampled as its standardised innovation.
+The time of an unrecorded death is summed out, because NUTS cannot sample it.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from mrr_jax.errors import ModelError
-from mrr_jax.inference.bayes.predictors import Entries, Terms, entries, static, terms, with_own_effects
+from mrr_jax.inference.bayes.predictors import STATIC, Entries, Terms, entries, terms, with_own_effects
 from mrr_jax.model.distinct import ranges
 from mrr_jax.model.parameters import Axis, Distribution
 from mrr_jax.model.reference import last_alive
@@ -38,7 +38,7 @@ class _Chance:
     fixed: Float[np.ndarray, "2 cells"]  # its log and its complement's; NaN where it is estimated
     power: Float[np.ndarray, " cells"] | None
     design: tuple[Terms, Entries] | None
-    link: Callable = static()
+    link: Callable = field(metadata=STATIC)
 
     def logs(self, theta: Array, values: list[Array], effects: Array) -> tuple[Array, Array]:
         if self.design is None:
@@ -81,9 +81,9 @@ class _Law:
     """A normal law. Each predictor is a constant plus the sum of its blocks."""
 
     blocks: list[list[Terms]]
-    constants: tuple[float, ...] = static()
-    moments: Callable = static()
-    correlated: bool = static()
+    constants: tuple[float, ...] = field(metadata=STATIC)
+    moments: Callable = field(metadata=STATIC)
+    correlated: bool = field(metadata=STATIC)
 
     def step(
         self,
@@ -115,7 +115,7 @@ class _Law:
 
 
 class _Fates(NamedTuple):
-    """Intervals that an animal may have survived (`go`) or died in (`stop`), and how they make up its history."""
+    """Intervals that an animal may have survived (`go`) or died in (`stop`), and its history in them."""
 
     survival: _Chance
     recapture: _Chance  # at the end of each interval of `survival` that the animal may have survived
@@ -154,9 +154,9 @@ class CompleteData:
     initial: list[tuple[_Law | None, _Cells]]
     laws: list[_Law]
     steps: list[_Cells]
-    on_log_scale: tuple[bool, ...] = static()
-    own_effects: tuple[int, int] = static()  # how many per animal, and how many animals
-    unknowns: int = static()
+    on_log_scale: tuple[bool, ...] = field(metadata=STATIC)
+    own_effects: tuple[int, int] = field(metadata=STATIC)  # how many per animal, and how many animals
+    unknowns: int = field(metadata=STATIC)
 
     def _natural(self, values: list[Array]) -> list[Array]:
         return [jnp.exp(x) if log else x for x, log in zip(values, self.on_log_scale, strict=True)]
@@ -233,7 +233,7 @@ def _law(structure: Structure, law: Distribution) -> _Law:
 def _cells(
     structure: Structure, variables: Variables, axis: Axis, moving: np.ndarray | None, taken: int
 ) -> _Cells:
-    """The cells of the steps that `moving` marks, or of the markings. `taken` unknowns have a place already."""
+    """The cells of the steps that `moving` marks, or of the markings. `taken` unknowns come before."""
     data, values = variables.data, axis.process.to_model_scale(variables.covariates[axis.name])
     if moving is None:
         animal, t = np.arange(len(values)), data.first

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cache
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -13,8 +13,8 @@ from jaxtyping import Array, Float, Shaped
 from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.util import ParamInfo
 
-from mrr_jax.engine.compiler_options import options
 from mrr_jax.errors import ModelError
+from mrr_jax.inference.bayes.compiling import compile_for
 from mrr_jax.inference.bayes.coordinates import Coordinates
 from mrr_jax.inference.bayes.draws import MOST_DOUBLINGS, Settings
 from mrr_jax.progress import Tick
@@ -68,32 +68,40 @@ def _transition(
     return new, jnp.concatenate([jnp.array(record, float), space.place(new.z[:count])[0]])
 
 
-@cache
-def _compiled() -> tuple[Callable, Callable]:
-    def first_state(warmup: int, position: Array, seed: Array) -> HMCState:
-        return _kernel(jnp.sum, position, jax.random.PRNGKey(seed), warmup, 0.8)[0]
-
-    settings = options(jax.default_backend())
-    first, then = (
-        jax.jit(f, static_argnums=0, compiler_options=settings) for f in (first_state, _transition)
-    )
-    return first, then
+def _first_state(warmup: int, position: Array, seed: Array) -> HMCState:
+    return _kernel(jnp.sum, position, jax.random.PRNGKey(seed), warmup, 0.8)[0]
 
 
-def _start(advance: Callable, warmup: int, position: np.ndarray, seed: int) -> HMCState:
-    """A state at `position` or, if the density there is zero, nearer to the origin."""
-    for shrinkage in (1, 0.3, 0.1, 0):
-        # Weak types would make the first transition a different program from the later ones.
-        state = jax.tree.map(np.asarray, _compiled()[0](warmup, shrinkage * position, seed))
-        # With infinite mass a transition evaluates the density without moving, which saves compiling it twice.
-        still = state.adapt_state._replace(inverse_mass_matrix=np.zeros(len(position)))
-        found = advance(state._replace(adapt_state=still))[0]
-        if found.potential_energy < _UNKNOWN and np.isfinite(found.z_grad).all():
-            return state._replace(potential_energy=found.potential_energy, z_grad=found.z_grad)
-    raise ModelError(
-        "The posterior density is zero or undefined around the estimates, so sampling cannot start. Check that the "
-        "fit converged and that your priors allow its estimates."
-    )
+class _Sampler:
+    """The compiled transition. A state is passed around as its leaves, and stays on the device."""
+
+    def __init__(self, space: Coordinates, density: Density, size: int, settings: Settings) -> None:
+        warmup, device, start = settings.warmup, settings.device, (np.zeros(size), np.int64(0))
+        example = jax.eval_shape(partial(_first_state, warmup), *start)
+        arguments = jax.device_put((np.float64(settings.target_accept), space, density), device)
+        self._layout, self._arguments = jax.tree.structure(example), jax.tree.leaves(arguments)
+        self._first = compile_for(_first_state, warmup, device, *start)
+        self._next = compile_for(_transition, warmup, device, *arguments, example)
+
+    def advance(self, state: list[Array]) -> tuple[list[Array], Float[Array, " record"]]:
+        *state, record = self._next(*self._arguments, *state)
+        return state, record
+
+    def start(self, position: Float[np.ndarray, " size"], seed: np.int64) -> list[Array]:
+        """A state at `position` or, if the density there is zero, nearer to the origin."""
+        for shrinkage in (1, 0.3, 0.1, 0):
+            state = jax.tree.unflatten(self._layout, self._first(shrinkage * position, seed))
+            # With infinite mass a transition evaluates the density without moving, so it is compiled once.
+            still = state.adapt_state._replace(inverse_mass_matrix=np.zeros(len(position)))
+            moved = self.advance(jax.tree.leaves(state._replace(adapt_state=still)))[0]
+            found = jax.tree.unflatten(self._layout, jax.device_get(moved))
+            if found.potential_energy < _UNKNOWN and np.isfinite(found.z_grad).all():
+                ready = state._replace(potential_energy=found.potential_energy, z_grad=found.z_grad)
+                return jax.tree.leaves(ready)
+        raise ModelError(
+            "The posterior density is zero or undefined around the estimates, so sampling cannot start. "
+            "Check that the fit converged and that your priors allow its estimates."
+        )
 
 
 def run(
@@ -104,19 +112,14 @@ def run(
     random: np.random.Generator,
     tick: Tick,
 ) -> Chains:
-    """Run the chains in turn, each from its own draw of the normal approximation. Call it with float64 on."""
-    arguments = jax.device_put((space, density))
-    count = space.axes.shape[1]
-
-    def advance(state: HMCState) -> tuple[HMCState, Array]:
-        return _compiled()[1](settings.warmup, settings.target_accept, *arguments, state)
-
+    """Run the chains in turn, each from its own draw of the normal approximation. Float64 must be on."""
+    size = space.axes.shape[1] + unknowns
+    sampler = _Sampler(space, density, size, settings)
     records = np.empty((settings.chains, settings.warmup + settings.draws, 6 + len(space.origin)))
     for chain, rows in enumerate(records):
-        position = random.normal(size=count + unknowns)
-        state = _start(advance, settings.warmup, position, int(random.integers(2**31)))
+        state = sampler.start(random.normal(size=size), random.integers(2**31))
         for k in range(len(rows)):
-            state, rows[k] = advance(state)
+            state, rows[k] = sampler.advance(state)
             tick(f"chain {chain + 1}" + ", warming up" * (k < settings.warmup))
     kept = records[:, settings.warmup :]
     kinds = dict.fromkeys(("lp", "energy", "acceptance_rate", "step_size"), float) | {"n_steps": int}

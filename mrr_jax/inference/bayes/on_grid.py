@@ -26,6 +26,8 @@ Points = Float[np.ndarray, "points coefficients"]
 _TOLERANCE = 0.02
 _MOST_RUNS = 3
 
+_place_each = jax.jit(jax.vmap(Coordinates.place, (None, 0)))
+
 
 class _Marginal(NamedTuple):
     tensors: Tensors
@@ -35,7 +37,7 @@ class _Marginal(NamedTuple):
 
 
 def _testing(chains: nuts.Chains) -> Points:
-    """The draws at which a grid is likeliest to fail: each coefficient's extremes, and the highest density."""
+    """The draws at which a grid is likeliest to fail: each coefficient's extremes, and the highest peak."""
     theta = np.concatenate(chains.theta)
     spaced = np.linspace(0, len(theta) - 1, 20).astype(int)
     chosen = [*theta.argmin(axis=0), *theta.argmax(axis=0), chains.statistics["lp"].argmax(), *spaced]
@@ -46,7 +48,7 @@ def _plausible(objective: Objective, space: Coordinates, random: np.random.Gener
     """Wide draws of the normal approximation, less those that the true posterior all but rules out."""
     count = space.axes.shape[1]
     positions = np.vstack([np.zeros(count), 1.3 * random.normal(size=(20, count))])
-    theta, prior = jax.device_get(jax.jit(jax.vmap(Coordinates.place, (None, 0)))(space, positions))
+    theta, prior = jax.device_get(_place_each(space, positions))
     density = prior + [objective.value(point) for point in theta]
     return theta[density >= density[0] - (positions**2).sum(axis=1) / 2 - 5]
 
@@ -54,7 +56,7 @@ def _plausible(objective: Objective, space: Coordinates, random: np.random.Gener
 def _refined(
     objective: Objective, verifier: Verifier, points: Points, tolerance: float
 ) -> tuple[Objective, float]:
-    """The objective on a quadrature that is accurate at every point, if the limits allow; and its largest error."""
+    """The objective on a quadrature that suits every point, if the limits allow; and its largest error."""
     while True:
         errors = np.array([verifier.check(objective, x, objective.value(x))[0] for x in points])
         errors[np.isnan(errors)] = np.inf
@@ -67,7 +69,7 @@ def _refined(
 
 
 def _distortion(objective: Objective, points: Points) -> float:
-    """How much the error of the user's own grid varies between points. A constant error leaves a posterior alone."""
+    """How much the error of the user's grid varies between points. A constant one would do no harm."""
     verifier = Verifier(objective.structure, points[0], keep_grids=False)
     automatic = replace(verifier.first(points[0]), normal_points=objective.quadrature.normal_points)
     exact, error = _refined(objective.on(automatic), verifier, points, _TOLERANCE)
@@ -93,9 +95,9 @@ def sample(
         chains = nuts.run(space, _Marginal(tensors), 0, settings, random, tick)
         points = _testing(chains)
         if chains.statistics["diverging"].any():
-            # Underflow stops a trajectory as a divergence does. If it lies just beyond the draws, this finds it.
+            # Underflow ends a trajectory as a divergence, so look for it just beyond the draws.
             for point in points:
-                _needs_logs(objective, point + 0.2 * (point - points.mean(axis=0)))
+                _try_logs(objective, point + 0.2 * (point - points.mean(axis=0)))
         better, error = _refined(objective, verifier, points, _TOLERANCE if run < _MOST_RUNS - 1 else np.inf)
         if (better.quadrature, better.program) == (objective.quadrature, tensors.program):
             break
@@ -103,7 +105,7 @@ def sample(
     return chains, objective.quadrature, _distortion(objective, points) if is_given else float(error)
 
 
-def _needs_logs(objective: Objective, theta: Float[np.ndarray, " coefficients"]) -> None:
+def _try_logs(objective: Objective, theta: Float[np.ndarray, " coefficients"]) -> None:
     """Switch the objective to log arithmetic if only that gives a value here."""
     program = objective.program
     if not np.isfinite(objective.value(theta)):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,11 +18,7 @@ from mrr_jax.model.variables import Frame
 
 _MOST_DEGREE = 6
 _SCALES = ("positive", "log", "sqrt")  # functions that NumPy and JAX both have; the first is the identity
-
-
-def static() -> Any:
-    """A dataclass field that is part of the compiled program, not an argument of it."""
-    return field(metadata={"static": True})
+STATIC = {"static": True}  # marks a field as part of the compiled program, not an argument of it
 
 
 @jax.tree_util.register_dataclass
@@ -35,8 +30,8 @@ class Polynomial:
     centre: float
     width: float
     limits: tuple[float, float] | None
-    axis: int = static()
-    scale: str = static()
+    axis: int = field(metadata=STATIC)
+    scale: str = field(metadata=STATIC)
 
     def columns(self, values: list[Array]) -> list[Array]:
         """Each column at these values of the covariates."""
@@ -49,7 +44,7 @@ class Polynomial:
 
 
 def _polynomial(structure: Structure, factor: Factor) -> Polynomial:
-    """Recover the polynomial from the factor's own values, over far more than the measured range, or refuse."""
+    """Recover the polynomial from the factor's own values, far beyond the measured range, or refuse."""
     name, names = factor.variables[0], [axis.name for axis in structure.axes]
     if len(factor.variables) == 1 and not factor.is_categorical:
         measured, limits = structure.reference.variables.covariates[name], factor.limits.get(name)
@@ -68,22 +63,25 @@ def _polynomial(structure: Structure, factor: Factor) -> Polynomial:
                 ).all():
                     return Polynomial(found, centre, width, limits, names.index(name), scale)
     raise ModelError(
-        f"method='impute' does not support the term '{factor.expression.text}'. It supports polynomials in one "
-        "covariate, its log or its square root, and their interactions with anything. Use the default method."
+        f"method='impute' does not support the term '{factor.expression.text}'. It supports "
+        "polynomials in one covariate, its log or its square root, and their interactions with anything. "
+        "Use the default method."
     )
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Terms:
-    """How a block's entries depend on the unknowns: each is multiplied by the columns that `uses` lists for it."""
+    """How a block's entries depend on the unknowns: each is multiplied by its columns in `uses`."""
 
     factors: tuple[Polynomial, ...]
-    uses: tuple[tuple[tuple[int, int], ...], ...] = static()  # a factor and one of its columns
-    own_effect: tuple[int, int] | None = static()  # which entry, and which of the animal's effects
+    uses: tuple[tuple[tuple[int, int], ...], ...] = field(metadata=STATIC)  # a factor and one of its columns
+    own_effect: tuple[int, int] | None = field(
+        metadata=STATIC
+    )  # which entry, and which of the animal's effects
 
     def predictor(self, theta: Array, entries: Entries, values: list[Array], effects: Array) -> Array:
-        """The linear predictor at some cells, given their covariates and their animals' standardised effects."""
+        """The linear predictor at some cells, given their covariates and standardised (1|id) effects."""
         columns, total = [factor.columns(values) for factor in self.factors], jnp.zeros(())
         for k, ((slots, weights), uses) in enumerate(zip(entries, self.uses, strict=True)):
             term = theta[slots]
@@ -123,7 +121,7 @@ def terms(structure: Structure, block: Block) -> Terms:
 
 
 def entries(structure: Structure, block: Block, frame: Frame, where: np.ndarray) -> Entries:
-    """The known part of a block's design. `frame` has a row for each cell at which `where` holds; the rest are 0."""
+    """The known part of a block's design. `frame` has the cells at which `where` holds; the rest are 0."""
     if not where.any():
         return [(np.zeros((), int), np.zeros(where.shape))] * len(terms(structure, block).uses)
     slots, weights = block.entries(frame, int(where.sum()), [axis.name for axis in structure.axes])

@@ -1,4 +1,4 @@
-"""Weak default priors, set on the linear predictors so that units, centring and reference levels do not matter."""
+"""Weak priors, set on the linear predictors so that units, centring and reference levels do not matter."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _COVARIATE_SDS = 5.0
 
 
 class Priors(NamedTuple):
-    """Under the defaults `root @ theta - centre` is standard normal, given the fixed and the `own` coefficients."""
+    """`root @ theta - centre` is standard normal, given the fixed coefficients and the user's `own`."""
 
     root: Float[np.ndarray, "defaults coefficients"]
     centre: Float[np.ndarray, " defaults"]
@@ -55,7 +55,7 @@ def _axis_of(structure: Structure, block: Block) -> Any:
 
 
 def _standardised(block: Block) -> tuple[Float[np.ndarray, "columns columns"], Float[np.ndarray, " columns"]]:
-    """The map to a mean per class and slopes per sd within it; and its value for a predictor that is 1 everywhere."""
+    """The map to a mean per class and slopes per sd within it; and its value if the predictor is all 1."""
     terms, weights = block.design.terms, block.weights + 1e-6 * (block.weights.max() or 1)
     codes = [factor.codes(block.rows) for term in terms for factor, _ in term if factor.is_categorical]
     examples, cell = distinct(codes, len(weights))
@@ -120,6 +120,6 @@ def priors(structure: Structure, given: Mapping[str, Any] | None) -> Priors:
     is_default[structure.public.stop :] = False
     for slots, _ in own:
         is_default[slots] = False
-    # What is left outside this subspace is the default's marginal for the others, which is what gets replaced.
+    # Outside this subspace lies only the default marginal of the others, which is what gets replaced.
     basis = np.linalg.qr(root[:, is_default])[0]
     return Priors(basis.T @ root, basis.T @ centre, own)
