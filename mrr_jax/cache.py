@@ -55,6 +55,15 @@ def directory_in_use() -> Path | None:
     return _wanted[0] if _wanted else None
 
 
+def sizes(directory: Path) -> list[int]:
+    """The bytes of each entry in a folder, which need not exist."""
+    found = []
+    for path in directory.glob("*" + _SUFFIX):
+        with suppress(OSError):
+            found.append(path.stat().st_size)
+    return found
+
+
 def fetch(name: str) -> bytes | None:
     """What was kept under this name, if anything."""
     for directory in _wanted:

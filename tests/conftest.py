@@ -4,8 +4,24 @@ from pathlib import Path
 import pytest
 
 import mrr_jax as mrr
+from mrr_jax import devices
 
 CASES = Path(__file__).resolve().parents[2] / "shared" / "cases"
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", help="Where every test computes, such as gpu. By default MRR_JAX_DEVICE.")
+
+
+def pytest_configure(config):
+    # Tests start commands and workers, and JAX would let the first process take most of a card's memory.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    if name := config.getoption("--device"):
+        os.environ[devices.VARIABLE] = name
+        try:
+            devices.find(name)
+        except mrr.ModelError as error:
+            raise pytest.UsageError(str(error)) from None
 
 
 @pytest.fixture(scope="session", autouse=True)

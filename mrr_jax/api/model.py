@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mrr_jax.api.options import generator, measuring, whole_number
+from mrr_jax.api.options import generator, is_mixed, measuring, whole_number
 from mrr_jax.data.histories import Histories
 from mrr_jax.errors import ConvergenceWarning, GridWarning
 from mrr_jax.model.grid import Grid
@@ -51,6 +51,8 @@ class Model(Specification):
         start: Params | None = None,
         max_iterations: int = 2000,
         progress: bool | None = None,
+        device: str | None = None,
+        precision: str = "float64",
     ) -> Fit:
         """Maximise the likelihood. A failure to converge gives a `ConvergenceWarning`, and shows in the summary.
 
@@ -61,8 +63,12 @@ class Model(Specification):
             start: Starting values for some or all coefficients. They are rarely needed.
             max_iterations: The most BFGS steps to take.
             progress: Whether to show progress; by default, in a terminal or notebook if the fit is long.
+            device: "cpu", "gpu", "gpu:1", or several that share the animals: "gpu:0,1", "gpu:all". What
+                follows from the fit runs there too. By default MRR_JAX_DEVICE, or else a GPU if JAX has one.
+            precision: "mixed" climbs most of the way in float32, and then finishes in float64.
         """
-        structure = Structure(self, data, method)
+        structure = Structure(self, data, method, device)
+        mixed = is_mixed(structure, precision)
         structure.check_estimable()
         most_iterations = whole_number(max_iterations, "max_iterations=", 0)
         with progress_line("Fitting", progress) as tick:
@@ -71,7 +77,7 @@ class Model(Specification):
             from mrr_jax.inference.fitting import maximise
             from mrr_jax.report.summary import convergence_problem, grid_problem
 
-            estimate = maximise(structure, grid, start, most_iterations, tick)
+            estimate = maximise(structure, grid, start, most_iterations, tick, mixed)
         if problem := convergence_problem(estimate):
             warnings.warn(problem, ConvergenceWarning, stacklevel=2)
         if (problem := grid_problem(estimate)) and not (
@@ -81,10 +87,15 @@ class Model(Specification):
         return Fit(structure, estimate)
 
     def likelihood(
-        self, data: Histories, *, grid: Grid | Mapping[str, Grid] | None = None, method: str = "full"
+        self,
+        data: Histories,
+        *,
+        grid: Grid | Mapping[str, Grid] | None = None,
+        method: str = "full",
+        device: str | None = None,
     ) -> Likelihood:
         """The log-likelihood as a function of the coefficients. The options are those of `fit`."""
-        structure = Structure(self, data, method)
+        structure = Structure(self, data, method, device)
         from mrr_jax.api.likelihood import Likelihood
 
         return Likelihood(structure, grid)

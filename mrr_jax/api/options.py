@@ -50,6 +50,18 @@ def measuring(structure: Structure, measured: float | Mapping[str, float] | None
     return chances
 
 
+def is_mixed(structure: Structure, precision: Any) -> bool:
+    """Whether `precision=` asks for float32 on the way."""
+    if not isinstance(precision, str) or precision not in ("float64", "mixed"):
+        raise ModelError(f"precision= must be 'float64' or 'mixed', not {precision!r}.")
+    if precision == "mixed" and structure.size > structure.public.stop:
+        raise ModelError(
+            "precision='mixed' does not support (1|time), whose effects must be found to more digits than "
+            "float32 has at every step. Leave precision= out."
+        )
+    return precision == "mixed"
+
+
 def grid_of(structure: Structure, quadrature: Quadrature) -> Grid | dict[str, Grid] | None:
     """A quadrature's grids as `grid=` takes them."""
     grids = dict(zip((axis.name for axis in structure.continuous), quadrature.grids, strict=True))

@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 import mrr_jax as mrr
+from mrr_jax.cli.computing import device_option
 
 _PROCESSES = {
     "ar1": ("AR1", "by"),
@@ -60,6 +61,7 @@ _OPTIONS = [
         "--rule", type=click.Choice(["uniform", "paper", "legendre"]), help="The grid's quadrature rule."
     ),
     click.option("--grid-range", type=(float, float), metavar="LOW HIGH", help="The grid's bounds."),
+    device_option,
 ]
 
 

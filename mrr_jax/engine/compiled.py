@@ -8,14 +8,17 @@ from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.sharding import NamedSharding
 from jaxtyping import Array, Float
 
 from mrr_jax import cache
 from mrr_jax.engine import recursion, stored
 from mrr_jax.engine.compiler_options import options
+from mrr_jax.engine.sharding import Sharded
 from mrr_jax.engine.tensors import Chunk, Mesh, Program
 
 Vector = Float[Array, " coefficients"]
@@ -63,7 +66,7 @@ _executables: dict[Hashable, Future] = {}
 def _compile(function: Callable, program: Program, shapes: tuple) -> Callable:
     leaves, tree = jax.tree.flatten(shapes)
     devices = sorted(leaves[0].sharding.device_set, key=lambda device: device.id)
-    where = [(device.platform, device.device_kind, device.id) for device in devices]
+    where = [(x.platform, x.client.platform_version, x.device_kind, x.id) for x in devices]
     homes = [
         law.moments.__module__ for law in (*program.transitions, *program.initials) if law and law.moments
     ]
@@ -78,24 +81,39 @@ def _compile(function: Callable, program: Program, shapes: tuple) -> Callable:
             lowered = jax.jit(partial(function, program)).lower(*shapes)
         result = lowered.compile(options(devices[0].platform))
     if may_store and cache.directory_in_use():
-        cache.keep(name, stored.dumps(result))
+        with suppress(ValueError, NotImplementedError, jax.errors.JaxRuntimeError):  # not every back end can
+            cache.keep(name, stored.dumps(result))
     return result
 
 
-def prepare(function: Callable, program: Program, chunk: Chunk, mesh: Mesh, size: int) -> Future:
-    """Start compiling one of the functions above for these shapes, unless that has been done."""
-    leaves, tree = jax.tree.flatten((chunk, mesh))
-    key = function, program, tree, size, chunk.counts.sharding, tuple(leaf.shape for leaf in leaves)
+def prepare_call(function: Callable, program: Program, *arguments: Any) -> Future:
+    """Start compiling `function(program, *arguments)` for their shapes and devices, if that is not done."""
+    leaves, tree = jax.tree.flatten(arguments)
+    key = function, program, tree, leaves[0].sharding, tuple(leaf.shape for leaf in leaves)
     with _registering:
         if key not in _executables:
             shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=leaf.sharding) for leaf in leaves]
-            vectors = [jax.ShapeDtypeStruct((size,), jnp.float64)] * (
-                2 if function in (curvature, skew) else 1
-            )
             _executables[key] = _compilers.submit(
-                _compile, function, program, (*tree.unflatten(shapes), *vectors)
+                _compile, function, program, jax.tree.unflatten(tree, shapes)
             )
         return _executables[key]
+
+
+def prepare(
+    function: Callable,
+    program: Program,
+    chunk: Chunk,
+    mesh: Mesh,
+    size: int,
+    sharding: NamedSharding | None = None,
+) -> Future:
+    """Start compiling one of the functions above, for one chunk or for chunks spread by `sharding`."""
+    shape = (size,) if sharding is None else (sharding.num_devices, size)
+    vector = jax.ShapeDtypeStruct(shape, jnp.float64, sharding=chunk.counts.sharding)
+    vectors = [vector] * (2 if function in (curvature, skew) else 1)
+    return prepare_call(
+        function if sharding is None else Sharded(function, sharding), program, chunk, mesh, *vectors
+    )
 
 
 def count() -> int:

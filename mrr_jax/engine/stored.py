@@ -1,4 +1,4 @@
-"""Compiled code as bytes. Unlike JAX's own cache, whose key is the traced program, this also spares the tracing."""
+"""Compiled code as bytes. Unlike JAX's own cache, which is keyed by the trace, this also spares tracing."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import os
 import pickle
 import platform
 import zlib
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +30,7 @@ def _environment() -> bytes:
     facts = (
         jax.__version__,
         jaxlib.__version__,
+        metadata.version("optax"),
         platform.python_version(),
         platform.machine(),
         features,
@@ -53,7 +55,7 @@ def dumps(compiled: Any) -> bytes:
 
 def loads(content: bytes, devices: list) -> Any:
     """The inverse of `dumps`. It runs code, so the bytes must come from a private place."""
-    parts = pickle.loads(zlib.decompress(content))
+    code, in_tree, out_tree = pickle.loads(zlib.decompress(content))
     return serialize_executable.deserialize_and_load(
-        *parts, backend=devices[0].client, execution_devices=devices
+        code, in_tree, out_tree, backend=devices[0].client, execution_devices=devices
     )

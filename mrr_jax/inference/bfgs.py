@@ -24,11 +24,17 @@ class Descent(NamedTuple):
 
 
 def _line_search(
-    function: Function, x: Vector, value: float, slope: float, direction: Vector, longest: float
+    function: Function,
+    x: Vector,
+    value: float,
+    slope: float,
+    direction: Vector,
+    longest: float,
+    rounding: float,
 ) -> tuple[float, float, Vector] | None:
     """A step that meets the weak Wolfe conditions, or failing that any that descends."""
     # Near the optimum of a large sum, rounding hides the decrease but the slope still shows it.
-    noise = 1e-13 * (1 + abs(value))
+    noise = rounding * (1 + abs(value))
     low, high, step, best = 0.0, np.inf, min(1.0, longest), None
     for _ in range(30):
         trial, gradient = function(x + step * direction)
@@ -57,6 +63,7 @@ def minimise(
     inverse_hessian: Float[np.ndarray, "n n"] | None = None,
     longest: Callable[[Vector, Vector], float] = lambda position, direction: np.inf,
     carry_on: Callable[[Vector, float], bool] = lambda position, value: True,
+    rounding: float = 1e-13,
 ) -> Descent:
     """Descend until no gradient exceeds `tolerance`. `longest` bounds each step, as a multiple of its direction."""
     x, identity = start, np.eye(len(start))
@@ -73,7 +80,9 @@ def minimise(
         direction = -inverse @ gradient
         slope = gradient @ direction
         found = (
-            _line_search(function, x, value, slope, direction, longest(x, direction)) if slope < 0 else None
+            _line_search(function, x, value, slope, direction, longest(x, direction), rounding)
+            if slope < 0
+            else None
         )
         if found is None and is_fresh:
             status = "stuck"

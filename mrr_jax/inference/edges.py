@@ -53,16 +53,16 @@ class Edges:
                 some = rows[:: max(1, len(rows) // _MOST_ROWS)]
                 bounded.append(np.zeros((len(some), structure.size)))
                 bounded[-1][:, block.slots] = some * (1 if block.part.link in ("logit", "odds") else 2)
-        self._bounded = np.vstack(bounded)
+        self.bounded = np.vstack(bounded)
 
     def longest(self, theta: Theta, direction: Theta) -> float:
         """The multiple of a direction that moves no probability by more than 2 logits, or half its depth."""
-        room = np.maximum(2, 0.5 * np.abs(self._bounded @ theta))
-        return 1 / np.max(np.abs(self._bounded @ direction) / room, initial=1e-12)
+        room = np.maximum(2, 0.5 * np.abs(self.bounded @ theta))
+        return 1 / np.max(np.abs(self.bounded @ direction) / room, initial=1e-12)
 
     def reach(self, direction: Theta) -> float:
         """The most that a direction moves any bounded predictor, in logits."""
-        return float(np.max(np.abs(self._bounded @ direction), initial=0))
+        return float(np.max(np.abs(self.bounded @ direction), initial=0))
 
     def _embed(self, block: Block, directions: np.ndarray) -> Float[np.ndarray, "coefficients k"]:
         result = np.zeros((self.structure.size, directions.shape[1]))

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,59 +15,82 @@ from jaxtyping import Float
 
 from mrr_jax.data.histories import Histories
 from mrr_jax.engine import compiled
-from mrr_jax.engine.tensors import Mesh
+from mrr_jax.engine.tensors import WIDE_POINTS, Mesh
+from mrr_jax.inference.placement import placement
 from mrr_jax.model import mesh as meshes
-from mrr_jax.model.chunks import merge_histories, pieces
+from mrr_jax.model.chunks import Piece, merge_histories, pieces
 from mrr_jax.model.grid import Quadrature
 from mrr_jax.model.parameters import Theta
 from mrr_jax.model.sketch import program
 from mrr_jax.model.structure import Structure
 from mrr_jax.progress import Tick, silent
 
+# The numbers in a chunk. A CPU wants them in its cache; an accelerator wants as many as its memory allows.
 BUDGET = 1.0e6
+ACCELERATOR_BUDGET = 3.2e7
 
 
-def _grid_size(structure: Structure, quadrature: Quadrature) -> int:
-    states = [len(axis.context.levels) for axis in structure.axes if axis.process.is_discrete]
-    return math.prod([*states, *(grid.m for grid in quadrature.grids)])
+def _is_finite(result: Any) -> bool:
+    return bool(np.isfinite(result[0] if isinstance(result, tuple) else result).all())
 
 
 class Objective:
     """Tensors on the device, and the compiled functions for them. Random time effects count as coefficients.
 
     Args:
-        structure: The model.
+        structure: The model, and the name of its device.
         quadrature: Its grids.
         data: Data other than those that the model was bound to, such as a bootstrap replicate.
         share: Whether animals share histories and nodes. Smoothing needs each to have its own.
+        like: Pieces whose number and capacity to keep to, if these data fit.
     """
 
     def __init__(
-        self, structure: Structure, quadrature: Quadrature, data: Histories | None = None, share: bool = True
+        self,
+        structure: Structure,
+        quadrature: Quadrature,
+        data: Histories | None = None,
+        share: bool = True,
+        like: Sequence[Piece] = (),
     ) -> None:
-        self.structure, self.share = structure, share
+        self.structure, self.share, self.placement = structure, share, placement(structure.device)
         self.variables = structure.reference.variables if data is None else structure.variables(data)
         self.data = self.variables.data
-        self.program, self._size = program(structure), meshes.padded_size(structure)
-        self._cut(quadrature)
+        is_mixture = bool(quadrature.normal_points or structure.shares)
+        self.program = replace(program(structure), wide=self.placement.is_wide and is_mixture)
+        self._size = meshes.padded_size(structure)
+        self._is_queued = self.placement.is_wide or len(self.placement.devices) > 1
+        self._cut(quadrature, like)
         self._lay(quadrature)
 
-    def _cut(self, quadrature: Quadrature) -> None:
-        rows = np.arange(len(self.data.codes))
+    def width(self, quadrature: Quadrature) -> int:
+        """The points that are held at once for a node at which nothing was measured."""
+        structure = self.structure
+        states = [len(axis.context.levels) for axis in structure.axes if axis.process.is_discrete]
+        size = math.prod([*states, *(grid.m for grid in quadrature.grids)])
+        mixing = meshes.mixing(structure, quadrature.normal_points) if self.program.wide else None
+        return size if mixing is None else (size + 8) * min(len(mixing.log_weights), WIDE_POINTS)
+
+    def _cut(self, quadrature: Quadrature, like: Sequence[Piece] = ()) -> None:
+        rows, place = np.arange(len(self.data.codes)), self.placement
         animals, group = merge_histories(self.variables) if self.share else (rows, rows)
         counts = np.bincount(group, np.abs(self.data.counts)) if self.share else np.ones(len(rows))
-        self._example, self._cut_for = animals[group], _grid_size(self.structure, quadrature)
-        with jax.enable_x64(True):
-            self.pieces = [
-                replace(piece, chunk=jax.device_put(piece.chunk))
-                for piece in pieces(
-                    self.structure, self.variables, animals, counts, self._cut_for, BUDGET, self.share
-                )
-            ]
+        self._example, self._cut_for = animals[group], self.width(quadrature)
+        budget = ACCELERATOR_BUDGET if place.is_wide else BUDGET
+        how = self._cut_for, budget, self.share, len(place.devices), like
+        self.pieces = [
+            replace(piece, chunk=place.hold(piece.chunk))
+            for piece in pieces(self.structure, self.variables, animals, counts, *how)
+        ]
+        self._rounds = place.rounds(self.pieces)
+        self._chunks = [place.join([self.pieces[k].chunk for k in members]) for members in self._rounds]
 
     def _lay(self, quadrature: Quadrature) -> None:
-        structure, self.quadrature = self.structure, quadrature
-        self.points = meshes.axis_points(structure, quadrature, self.program.transitions)
+        structure, self.quadrature, place = self.structure, quadrature, self.placement
+        # Processes must pad alike, so what one has done alone must not bear on what they do together.
+        self.points = meshes.axis_points(
+            structure, quadrature, (self.program.transitions, len(place.devices))
+        )
         mixing = meshes.mixing(structure, quadrature.normal_points)
         made: dict[int, Mesh] = {}
         self.meshes = []
@@ -74,9 +98,12 @@ class Objective:
             key = id(piece if piece.inseparable else piece.capacity)
             if key not in made:
                 bases = meshes.bases(structure, piece.inseparable, piece.capacity, self.points)
-                with jax.enable_x64(True):
-                    made[key] = jax.device_put(Mesh(self.points, bases, mixing))  # type: ignore[arg-type]
+                made[key] = place.hold(Mesh(self.points, bases, mixing))  # type: ignore[arg-type]
             self.meshes.append(made[key])
+        self.inputs = [
+            (chunk, place.join([self.meshes[k] for k in members]))
+            for chunk, members in zip(self._chunks, self._rounds, strict=True)
+        ]
         self._prepared: dict[tuple, list] = {}
 
     def on(self, quadrature: Quadrature) -> Objective:
@@ -84,9 +111,15 @@ class Objective:
         if quadrature == self.quadrature:
             return self
         other = copy.copy(self)
-        if _grid_size(self.structure, quadrature) > 6 * self._cut_for:
+        if self.width(quadrature) > 6 * self._cut_for:
             other._cut(quadrature)
         other._lay(quadrature)
+        return other
+
+    def in_float32(self) -> Objective:
+        """The same likelihood with float32 on the grid and float64 sums: for steering, never for results."""
+        other = copy.copy(self)
+        other.program = self.program if self.program.in_logs else replace(self.program, dtype="float32")
         return other
 
     def prepare(self, function: Callable) -> list:
@@ -94,8 +127,8 @@ class Objective:
         key = function, self.program
         if key not in self._prepared:
             self._prepared[key] = [
-                compiled.prepare(function, self.program, piece.chunk, mesh, self._size)
-                for piece, mesh in zip(self.pieces, self.meshes, strict=True)
+                self.placement.prepare(function, self.program, chunk, mesh, self._size)
+                for chunk, mesh in self.inputs
             ]
         return self._prepared[key]
 
@@ -105,24 +138,45 @@ class Objective:
         result[: len(vector)] = vector
         return result
 
+    def _take_more_care(self) -> None:
+        """Go from float32 to float64, and from there to logs."""
+        is_rough = self.program.dtype != "float64"
+        self.program = replace(self.program, dtype="float64", in_logs=not is_rough)
+
+    def _queued(self, function: Callable, arguments: Sequence[Sequence[Theta]]) -> list[list]:
+        """The results by set of vectors and by piece, for one wait."""
+        padded = [[self.padded(vector) for vector in vectors] for vectors in arguments]
+        while True:
+            ready = zip(self.prepare(function), self.inputs, strict=True)
+            calls = [partial(future.result(), *inputs) for future, inputs in ready]
+            results = []
+            for rounds in self.placement.run(calls, padded):
+                found: dict[int, Any] = {}
+                for members, parts in zip(self._rounds, rounds, strict=True):
+                    found.update(zip(members, parts[: len(members)], strict=True))
+                results.append([found[k] for k in range(len(self.pieces))])
+            if self.program.in_logs or all(_is_finite(part) for parts in results for part in parts):
+                return results
+            self._take_more_care()
+
     def each(self, function: Callable, *vectors: Theta) -> Iterator[Any]:
-        """One of the engine's functions on every chunk. If anything underflows, this and later calls work in logs."""
+        """One of the engine's functions on every chunk. After an underflow, calls take more care."""
+        if self._is_queued:
+            yield from self._queued(function, [vectors])[0]
+            return
         padded = [self.padded(vector) for vector in vectors]
-        for k, (piece, mesh) in enumerate(zip(self.pieces, self.meshes, strict=True)):
+        for k, (chunk, mesh) in enumerate(self.inputs):
             while True:
                 with jax.enable_x64(True):
-                    result = jax.device_get(self.prepare(function)[k].result()(piece.chunk, mesh, *padded))
-                if (
-                    self.program.in_logs
-                    or np.isfinite(result[0] if isinstance(result, tuple) else result).all()
-                ):
+                    result = jax.device_get(self.prepare(function)[k].result()(chunk, mesh, *padded))
+                if self.program.in_logs or _is_finite(result):
                     break
-                self.program = replace(self.program, in_logs=True)
+                self._take_more_care()
             yield result
 
     def value_and_grad(self, theta: Theta) -> tuple[float, Theta]:
         """The log-likelihood and its gradient."""
-        result = sum(self.each(compiled.gradient, theta))
+        result: Any = sum(self.each(compiled.gradient, theta))
         return float(result[0]), np.concatenate([[0], result[1 : len(theta)]])
 
     def per_animal(self, theta: Theta) -> Float[np.ndarray, " rows"]:
@@ -145,7 +199,11 @@ class Objective:
     ) -> Float[np.ndarray, "coefficients k"]:
         """`compiled.curvature` or `compiled.skew` for each direction."""
         result = np.zeros(directions.shape)
-        for k, direction in enumerate(directions.T):
-            result[1:, k] = sum(self.each(function, theta, direction))[1 : len(theta)]
+        arguments = [(theta, direction) for direction in directions.T]
+        columns: Iterable[Iterable] = (self.each(function, *vectors) for vectors in arguments)
+        if self.placement.is_wide:
+            columns = self._queued(function, arguments)
+        for k, parts in enumerate(columns):
+            result[1:, k] = sum(part[1 : len(theta)] for part in parts)
             tick(f"standard errors, {k + 1} of {directions.shape[1]}")
         return result

@@ -1,0 +1,69 @@
+"""One chunk of animals on each of several devices, which may belong to several processes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
+
+from mrr_jax.engine.tensors import Chunk, Mesh, Program
+
+_AXIS = "animals"
+
+
+def over(devices: Sequence[jax.Device]) -> NamedSharding:
+    """The sharding that gives each device one entry of an array's first dimension."""
+    return NamedSharding(jax.sharding.Mesh(np.array(devices), (_AXIS,)), PartitionSpec(_AXIS))
+
+
+def spread(trees: Sequence[Any], sharding: NamedSharding) -> Any:
+    """Stack one tree of host arrays per device. A process moves only the parts that its own devices hold."""
+
+    def stack(*leaves: np.ndarray) -> jax.Array:
+        parts = [
+            jax.device_put(np.asarray(leaf)[None], device)
+            for leaf, device in zip(leaves, sharding.mesh.devices, strict=True)
+            if device in sharding.addressable_devices
+        ]
+        return jax.make_array_from_single_device_arrays((len(leaves), *np.shape(leaves[0])), sharding, parts)
+
+    return jax.tree.map(stack, *trees)
+
+
+def _same(array: jax.Array) -> jax.Array:
+    return array
+
+
+def gather(own: np.ndarray, sharding: NamedSharding) -> np.ndarray:
+    """A row for each device, with what its process gave."""
+    everywhere = jax.jit(_same, out_shardings=NamedSharding(sharding.mesh, PartitionSpec()))
+    return jax.device_get(everywhere(spread([own] * sharding.num_devices, sharding)))
+
+
+@dataclass(frozen=True)
+class Sharded:
+    """One of the engine's functions on spread arguments. It gives each device's result and vectors."""
+
+    function: Callable
+    sharding: NamedSharding
+
+    def __call__(self, program: Program, chunk: Chunk, mesh: Mesh, *vectors: jax.Array) -> Any:
+        # A host can read its own devices, so they need to talk to each other only if some belong to another.
+        is_local = self.sharding.is_fully_addressable
+
+        def on_device(*arguments: Any) -> Any:
+            own = jax.tree.map(lambda x: x[0], arguments)
+            result = self.function(program, *own), own[2:]
+            return jax.tree.map(lambda x: x[None] if is_local else jax.lax.all_gather(x, _AXIS), result)
+
+        return jax.shard_map(
+            on_device,
+            mesh=self.sharding.mesh,
+            in_specs=PartitionSpec(_AXIS),
+            out_specs=PartitionSpec(_AXIS) if is_local else PartitionSpec(),
+            check_vma=False,
+        )(chunk, mesh, *vectors)
