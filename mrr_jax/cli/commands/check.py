@@ -1,0 +1,89 @@
+"""mrr-jax check."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import click
+
+import mrr_jax as mrr
+from mrr_jax.cli.computing import device_option
+from mrr_jax.cli.modelling import cache_option
+from mrr_jax.cli.reading import read_data, reading_options
+from mrr_jax.cli.results import level_option
+from mrr_jax.cli.tables import format_options, show, show_from_fit, variables
+
+_seed = click.option("--seed", type=int, help="The same seed gives the same result.")
+_replicates = click.option(
+    "--replicates", type=int, default=200, show_default=True, help="How many data sets to simulate."
+)
+
+
+@click.group()
+def check() -> None:
+    """Check a fit that `mrr-jax fit --save` wrote, or test the data themselves.
+
+    Exits with 2 for bad input, and with 3 if the fit did not converge.
+    """
+
+
+@check.command()
+@click.argument("file")
+@_replicates
+@_seed
+@format_options
+@device_option
+@cache_option
+def goodness(file: str, form: str | None, **how: Any) -> None:
+    """Bootstrap goodness of fit and c-hat. The last row, "total", is the verdict."""
+    show_from_fit(file, form, lambda fit: fit.goodness_of_fit(**how).table.reset_index())
+
+
+@check.command()
+@click.argument("file")
+@format_options
+@device_option
+@cache_option
+def residuals(file: str, form: str | None) -> None:
+    """One-step pseudo-residuals of each measured value."""
+    show_from_fit(file, form, lambda fit: fit.residuals())
+
+
+@check.command()
+@click.argument("file")
+@_replicates
+@_seed
+@level_option
+@format_options
+def growth(file: str, form: str | None, **how: Any) -> None:
+    """Observed against simulated quantiles of the covariate, by age."""
+    show_from_fit(file, form, lambda fit: fit.growth_check(**how))
+
+
+@check.command()
+@click.argument("file")
+@click.option("--m", metavar="A,B,FROM..TO:STEP", help="The sizes of grid.  [default: from 10 to 150]")
+@click.option(
+    "--rule", type=click.Choice(["uniform", "paper", "legendre"]), default="paper", show_default=True
+)
+@click.option("--grid-range", "range", type=(float, float), metavar="LOW HIGH", help="The grids' bounds.")
+@format_options
+@device_option
+@cache_option
+def convergence(file: str, m: str | None, form: str | None, **how: Any) -> None:
+    """The log-likelihood and the coefficients, refitted on grids of several sizes."""
+    how |= {} if m is None else variables((f"m={m}",), ())
+    show_from_fit(file, form, lambda fit: fit.convergence(**how).reset_index())
+
+
+@check.command()
+@click.argument("file")
+@click.option("--by", multiple=True, metavar="COLUMN", help="Test the groups of this attribute apart.")
+@click.option("--components", is_flag=True, help="Print a row per occasion.")
+@format_options
+@reading_options
+def cjs(file: str, by: tuple[str, ...], components: bool, form: str | None, **options: Any) -> None:
+    """Tests 3.SR, 3.Sm, 2.CT and 2.CL of the capture data, or the saved fit's data, in FILE."""
+    is_saved = file.lower().endswith(".json") and not any(options.values())
+    data = mrr.load(file).data if is_saved else read_data(file, options)
+    show(mrr.cjs_tests(data, by=by, components=components), form)

@@ -1,0 +1,37 @@
+"""mrr-jax survivorship."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import click
+
+from mrr_jax.cli.results import level_option
+from mrr_jax.cli.tables import format_options, show_from_fit, variables
+
+
+@click.command()
+@click.argument("file")
+@click.argument("words", nargs=-1, metavar="[NAME=VALUES]...")
+@click.option("--life-expectancy", is_flag=True, help="Print the mean time left to live instead.")
+@click.option("--start", metavar="OCCASION", help="Follow the study's own intervals from this occasion.")
+@click.option("--during", metavar="A,B,FROM..TO", help="Draw the years from these.  [default: all]")
+@click.option("--horizon", type=float, help="How long to follow the animal.  [default: until none is left]")
+@level_option
+@format_options
+def survivorship(
+    file: str, words: tuple[str, ...], life_expectancy: bool, during: str | None, form: str | None, **how: Any
+) -> None:
+    """Project an animal's survival, with intervals, from the fit that `mrr-jax fit --save` wrote to FILE.
+
+    The variables describe it at the outset, and are written as for `mrr-jax predict`.
+
+    \b
+        mrr-jax survivorship fit.json age=0 mass=10,15 --horizon 8
+        mrr-jax survivorship fit.json age=2 mass=20 --life-expectancy
+    """
+    how |= variables(words, ("during", *how))
+    how |= {} if during is None else variables((f"during={during}",), ())
+    show_from_fit(
+        file, form, lambda fit: fit.life_expectancy(**how) if life_expectancy else fit.survivorship(**how)
+    )
