@@ -2,8 +2,8 @@
 
     python benchmarks/two_covariates.py [independent] [correlated] [--animals 1344] [--occasions 25]
 
-Prints one JSON object per case. `seconds` runs from before the import to the standard errors, with no cache of
-compiled code. The exit status is 1 if an answer fails its check.
+Prints one JSON object per case. `seconds` runs from before the import to the standard errors, with no
+cache of compiled code. The exit status is 1 if an answer fails its check.
 """
 
 from __future__ import annotations

@@ -60,9 +60,10 @@ class Likelihood:
         latest = self._latest
         if (not self._keep_grids or objective.quadrature.normal_points) and theta.tobytes() != latest[0]:
             verifier = Verifier(self._structure, theta, self._keep_grids)
-            objective, value, error = converged(
-                objective if self._keep_grids else objective.on(verifier.first(theta)), verifier, theta
+            first = (
+                verifier.following(theta, objective.quadrature) if self._keep_grids else verifier.first(theta)
             )
+            objective, value, error = converged(objective.on(first), verifier, theta)
             if np.isfinite(value) and not error <= PROMISED_ERROR:
                 message = f"At these coefficients no grid within the limits has an error below {error:.2g}."
                 warnings.warn(message, GridWarning, stacklevel=3)

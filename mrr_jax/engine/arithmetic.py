@@ -19,10 +19,14 @@ class Plain:
         return jnp.exp(x)
 
     @staticmethod
-    def to_log(x: Values) -> Values:
+    def least(x: Values) -> float:
         # What underflowed on the way to a result above this bound was too small to matter, and the square
-        # of its reciprocal, in the Hessian, is finite. Below it, NaN tells the caller to work in logs.
-        safe = x > jnp.finfo(x.dtype).tiny ** (0.4 if x.dtype == jnp.float64 else 0.8)
+        # of its reciprocal, in the Hessian, is finite.
+        return float(jnp.finfo(x.dtype).tiny) ** (0.4 if x.dtype == jnp.float64 else 0.8)
+
+    @staticmethod
+    def to_log(x: Values) -> Values:
+        safe = x > Plain.least(x)  # or else NaN tells the caller to work in logs
         return jnp.where(safe, jnp.log(jnp.where(safe, x, 1)), jnp.nan)
 
     @staticmethod

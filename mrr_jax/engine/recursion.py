@@ -181,17 +181,27 @@ class _Pass:
             leaves,
         )
 
-    def per_animal(self) -> Float[Array, " animals"]:
+    def per_animal(self, bounded: bool) -> Float[Array, "animals *parts"]:
+        """If `bounded`, two parts: an upper bound, exact unless terms underflowed, and how many did."""
         steps, pools, constants = self.chunk.steps, self.pools(), self.chunk.constants
-        terms, owners = [], []
+        terms, owners, underflows = [], [], []
         for step in sorted(step for step in steps if step[0] <= KNOWN):
             animal = steps[step].animal
             assert animal is not None
             arithmetic = self.arithmetic if step[1] > KNOWN else Logs
             u = self.batch(step, arithmetic, pools.get(step[1])).reshape(-1)
-            terms.append(arithmetic.to_log(jnp.where(animal > 0, u, 1)).astype(constants.dtype))
+            u, lost = jnp.where(animal > 0, u, 1), jnp.zeros(len(u), bool)
+            if bounded and arithmetic is Plain:
+                lost = u <= Plain.least(u)
+                u = jnp.where(lost, 2 * Plain.least(u), u)
+            terms.append(arithmetic.to_log(u).astype(constants.dtype))
             owners.append(animal)
-        return add_at(jnp.pad(constants, (1, 0)), jnp.concatenate(owners), jnp.concatenate(terms))[1:]
+            underflows.append(lost)
+        totals, parts = jnp.pad(constants, (1, 0)), jnp.concatenate(terms)
+        if bounded:
+            totals = jnp.stack([totals, 0 * totals], axis=1)
+            parts = jnp.stack([parts, jnp.concatenate(underflows).astype(parts.dtype)], axis=1)
+        return add_at(totals, jnp.concatenate(owners), parts)[1:]
 
 
 def per_animal(
@@ -204,7 +214,7 @@ def per_animal(
     """Each animal's log-likelihood: -inf if its history is impossible, NaN if it needs `in_logs`."""
 
     def given(coefficients: Array) -> Array:
-        return _Pass(program, coefficients, chunk, mesh, probes or {}).per_animal()
+        return _Pass(program, coefficients, chunk, mesh, probes or {}).per_animal(mesh.mixing is not None)
 
     if (mixing := mesh.mixing) is None:
         result = given(theta)
@@ -217,13 +227,16 @@ def per_animal(
         evaluate = jax.vmap(given) if group else given
 
         def unless_padding(point: tuple[Array, Array]) -> Array:
-            nothing = jnp.broadcast_to(0 * chunk.constants, group + chunk.constants.shape)
+            nothing = jnp.broadcast_to(0 * chunk.constants[:, None], (*group, len(chunk.constants), 2))
             return jax.lax.cond(point[1].max() > LOG_ZERO, evaluate, lambda _: nothing, point[0])
 
         points = shifted.reshape(-1, *group, len(theta)), mixing.log_weights.reshape(-1, *group)
         conditional = jax.lax.map(jax.checkpoint(unless_padding, prevent_cse=False), points)
-        conditional = conditional.reshape(len(shifted), -1)
-        result = Logs.total(conditional + (mixing.log_weights + shares)[:, None], 0)[0]
+        conditional, underflows = jnp.unstack(conditional.reshape(len(shifted), -1, 2), axis=2)
+        joint = conditional + (mixing.log_weights + shares)[:, None]
+        result = Logs.total(joint, 0)[0]
+        # A strong effect underflows at points far from the animal's own. Logs are needed only if one counts.
+        result *= jnp.where(((underflows > 0) & (joint > result[None] - 40)).any(axis=0), jnp.nan, 1)
     return jnp.where(result < LOG_ZERO / 1e3, -jnp.inf, result)
 
 

@@ -52,7 +52,7 @@ def axis_points(structure: Structure, quadrature: Quadrature, family: Hashable) 
         grid = next(grids)
         lower, upper = axis.process.to_model_scale(np.array(grid.range))
         length = grid_length((family, a), grid.m) if len(structure.continuous) == 1 else grid.m
-        points.append(rules.points(grid.rule, grid.m, lower, upper, length))
+        points.append(rules.points(grid.rule, grid.m, lower, upper, length, structure.breaks[axis.name]))
     return tuple(points)
 
 
@@ -108,7 +108,10 @@ def mixing(structure: Structure, normal_points: tuple[int, ...]) -> Mixing | Non
     nodes, log_weights = _own_effects(normal_points)
     count = structure.spec.mixtures * len(nodes)
     # The engine skips padding, so there is room for the rule to grow without compiling again.
-    length = next(4**k for k in range(3 + (len(sds) > 1) * 2, 20) if 4**k >= count) if sds else count
+    in_process = any("id" in block.random for axis in structure.axes for block in axis.transition.blocks)
+    length = (1024 if len(sds) > 1 else 256 if in_process else 64) if sds else count
+    while length < count:
+        length *= 4
     latent_class, which = np.divmod(np.arange(length) % count, len(nodes))
     multipliers, is_log_sd = np.ones((length, padded_size(structure))), np.zeros(padded_size(structure))
     multipliers[:, sds], is_log_sd[sds] = nodes[which], 1

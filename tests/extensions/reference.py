@@ -1,4 +1,4 @@
-"""Likelihoods and simulations in plain NumPy, straight from the model's definition. Nothing here uses mrr_jax.
+"""Likelihoods and simulations in plain NumPy, from the model's definition. Nothing here uses mrr_jax.
 
 Covariates are passed as a tuple `y` of arrays that broadcast. Occasions count from 0.
 """
@@ -13,7 +13,7 @@ from scipy.special import expit
 
 
 class Truth(NamedTuple):
-    """Probabilities as functions of (y, t); the density `first(y)` at marking and `move(y, new, t)` of a step."""
+    """Probabilities of (y, t); the density `first(y)` at marking, and `move(y, new, t)` of a step."""
 
     survival: Callable
     recapture: Callable
@@ -104,7 +104,7 @@ def enumerated(truth, history, states, n_states, removed=False):
 
 
 def live_dead(codes, survival, recapture, recovery):
-    """Likelihoods without a covariate, (..., animals), from probabilities that broadcast to (..., animals, intervals)."""
+    """Each animal's likelihood, from probabilities that broadcast to (..., animals, intervals)."""
     later, started = codes[:, 1:], np.cumsum(codes, axis=1)[:, :-1] > 0
     lives = np.where(started, survival * np.where(later == 1, recapture, (1 - recapture) * (later == 0)), 1)
     dies = started * (1 - survival) * np.where(later == 2, recovery, (1 - recovery) * (later == 0))

@@ -4,7 +4,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.special import expit
+from scipy.special import expit, logsumexp
 from scipy.stats import multivariate_normal
 
 import mrr_jax as mrr
@@ -131,12 +131,26 @@ def growth_by_matrices(data, x, points):
 
 
 def test_a_strong_effect_in_the_process_mean_with_many_measurements():
-    # Each animal's 20 or so measurements pin its effect down to a tenth of the effects' sd.
-    data, params = growth(40, 25, tau=2, measured=0.9)
+    # A dozen measurements pin an animal's effect down to a seventh of the effects' sd.
+    data, params = growth(40, 14, tau=2, measured=0.9)
     fit = GROWTH.fit(data)
     assert fit.loglik == pytest.approx(growth_by_matrices(data, fit.params.to_numpy(), 160), abs=1e-3)
     assert fit.grid_error < 1e-3
     assert ((fit.params - params) / fit.se).abs().max() < 3
+
+
+def test_underflow_calls_for_logs_only_where_it_counts():
+    model = mrr.Model(covariates={"mass": mrr.Process(mean="1 + (1|id)", initial=None)})
+    z, weights = standard_normal(2000, 14)
+    for last, needs_logs in [(9, False), (-45, True)]:
+        # Unmeasured once, then measured: far from the effect's outer points, or far from them all.
+        mass = np.array([[0, 8, np.nan, last]])
+        data = mrr.Histories([[1, 1, 1, 1]], covariates={"mass": mass})
+        likelihood = model.likelihood(data, grid=mrr.Grid(160, range=(-60, 60)))
+        exponents = -((8 - 4 * z) ** 2 + (last - 4 * z) ** 2) / 2
+        expected = 6 * np.log(0.5) - np.log(2 * np.pi) + logsumexp(exponents, b=weights)
+        assert likelihood.value([0, 0, 0, 0, np.log(4)]) == pytest.approx(expected, abs=1e-6)
+        assert likelihood._latest[1].objective.program.in_logs == needs_logs
 
 
 def test_a_very_strong_effect_in_the_process_mean_against_its_closed_form():

@@ -72,7 +72,7 @@ def by_matrices(data, linked, rules=RULES):
 
 
 def monte_carlo(history, values, linked, random, n=20_000):
-    """One animal's simulated likelihood and its standard error: draw what was not measured, weigh what was."""
+    """One animal's simulated likelihood and its se: draw what was not measured, and weigh what was."""
 
     def arrive(t, centres, sds, rho):
         y, known = list(draw(random, n, centres, sds, rho)), np.flatnonzero(~np.isnan(values[:, t]))

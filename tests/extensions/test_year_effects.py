@@ -92,7 +92,21 @@ def test_glmer():
     data = mrr.Histories(codes, attributes={"male": list(map(int, known["male"]))})
     fit = mrr.Model(survival="male + (1|time)", fixed={"recapture": 1.0}).fit(data)
     assert fit.loglik == pytest.approx(known["loglik"], abs=1e-5)
-    np.testing.assert_allclose([fit.params[:2], fit.se[:2]], [known["coefficients"], known["se"]], atol=1e-4)
+    np.testing.assert_allclose(fit.params[:2], known["coefficients"], atol=1e-4)
+    # glmer's standard errors come from rough differences, so the exact ones are worked out here too.
+    np.testing.assert_allclose(fit.se[:2], known["se"], rtol=0.005)
+    at_risk, lives = data.codes[:, :-1] == 1, data.codes[:, 1:] == 1
+
+    def loglik(x):
+        u, precision = np.zeros(10), np.exp(-2 * x[2])
+        for _ in range(12):
+            p = expit(x[0] + x[1] * data.attributes[["male"]].to_numpy() + u)
+            information = (at_risk * p * (1 - p)).sum(axis=0) + precision
+            u = u + ((at_risk * (lives - p)).sum(axis=0) - precision * u) / information
+        trials = np.log(np.where(lives, p, 1 - p))[at_risk].sum()
+        return trials - (precision * u**2 + np.log(information / precision)).sum() / 2
+
+    np.testing.assert_allclose(fit.vcov, np.linalg.inv(-reference.curvatures(loglik, fit.params)), atol=1e-5)
     assert fit.random_sd["survival:time"] == pytest.approx(known["sd"], abs=1e-4)
     yearly = logit(fit.predict("survival", male=0)["estimate"])
     np.testing.assert_allclose(yearly - fit.params["survival:Intercept"], known["modes"], atol=1e-4)
