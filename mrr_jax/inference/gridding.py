@@ -19,6 +19,7 @@ from mrr_jax.model.processes.base import linear_moments
 from mrr_jax.model.structure import Structure
 
 _LEAK = 2e-5  # expected number of unmeasured values beyond each end of the range
+_CENTRAL_GAP = {"legendre": 1.6}  # this rule's widest spacing, over its mean spacing
 
 
 class Span(NamedTuple):
@@ -47,23 +48,36 @@ def spans(structure: Structure, quadrature: Quadrature) -> list[Span]:
         for axis, x in zip(structure.continuous, quadrature.grids, strict=True)
     ]
     return [
-        Span(low, high, (high - low) / grid.m)
+        Span(low, high, (high - low) / grid.m * _CENTRAL_GAP.get(grid.rule, 1))
         for (low, high), grid in zip(bounds, quadrature.grids, strict=True)
     ]
 
 
-def grids(structure: Structure, wanted: list[Span], headroom: float) -> tuple[Grid, ...]:
-    """Grids for these spans, coarser if need be to stay within the limits even when `headroom` times longer."""
+def grids(
+    structure: Structure, wanted: list[Span], headroom: float, at_breaks: bool = False
+) -> tuple[Grid, ...]:
+    """Grids for these spans, coarser if need be to stay within the limits when `headroom` times longer.
+
+    Equal spacing converges only slowly across a jump or a corner. With `at_breaks`, a covariate that has any
+    gets Gauss-Legendre between them.
+    """
     unit = 8 if len(wanted) == 1 else 2
-    sizes = [min((x.upper - x.lower) / x.spacing, MOST_POINTS / headroom) for x in wanted]
+    rules = [
+        "legendre" if at_breaks and structure.breaks[x.name] else "uniform" for x in structure.continuous
+    ]
+    sizes = [
+        min((x.upper - x.lower) / x.spacing * _CENTRAL_GAP.get(rule, 1), MOST_POINTS / headroom)
+        for x, rule in zip(wanted, rules, strict=True)
+    ]
     while kernel_entries(structure, [math.ceil(m * headroom) + unit for m in sizes]) > MOST_KERNEL_ENTRIES:
         sizes[int(np.argmax(sizes))] *= 0.95
     return tuple(
         Grid(
             max(8, unit * math.ceil(m / unit - 1e-6)),
+            rule=rule,
             range=tuple(axis.process.to_data_scale(np.array(x[:2]))),
         )
-        for axis, x, m in zip(structure.continuous, wanted, sizes, strict=True)
+        for axis, x, m, rule in zip(structure.continuous, wanted, sizes, rules, strict=True)
     )
 
 

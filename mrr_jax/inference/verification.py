@@ -34,7 +34,7 @@ class Verifier:
         self._wider, self._finer = (0.2, 2 / 1.4) if len(structure.continuous) == 1 else (0.1, 1.25)
 
     def _grids(self, wanted: list[Span]) -> tuple[Grid, ...]:
-        return grids(self.structure, wanted, headroom=(1 + 2 * self._wider) * self._finer)
+        return grids(self.structure, wanted, headroom=(1 + 2 * self._wider) * self._finer, at_breaks=True)
 
     def _enough_points(self, theta: Theta, least: tuple[int, ...]) -> tuple[int, ...]:
         needed = points_needed(self.structure, theta)
@@ -69,9 +69,8 @@ class Verifier:
             return replace(quadrature, normal_points=points)
         # Both variants have the same number of points, and so share their compiled code.
         change = (self._wider, self._finer) if wider else (0, (1 + 2 * self._wider) * self._finer)
-        return Quadrature(
-            grids(self.structure, [x.refined(*change) for x in spans(self.structure, quadrature)], 1), points
-        )
+        wanted = [x.refined(*change) for x in spans(self.structure, quadrature)]
+        return Quadrature(grids(self.structure, wanted, 1, at_breaks=True), points)
 
     def prepare(self, objective: Objective) -> None:
         """Start compiling the check."""

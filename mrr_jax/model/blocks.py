@@ -129,6 +129,7 @@ def _factor(
     for name in factor.variables:
         if name in variables.covariates and name not in variables.levels:
             factor.learn_limits(name, training)
+            factor.learn_breaks(name, training[name])
     return factor
 
 

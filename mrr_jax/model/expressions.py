@@ -42,6 +42,7 @@ _STATEFUL: dict[str, tuple[str, dict[str, Any]]] = {
     "cr": ("cr", {"constraints": "center"}),
     "ns": ("cr", {"constraints": "center"}),
 }
+_WITH_CORNERS = ("abs", "floor", "minimum", "maximum", "pmin", "pmax", "bs")
 _FUNCTIONS = sorted([*_ELEMENTWISE, *_AS_FACTOR, *_STATEFUL])
 
 
@@ -84,6 +85,11 @@ class Expression:
         if not self.variables:
             raise ModelError(f"'{text}' in a formula uses no variable. Remove it; '1' is the intercept.")
         self.name = self._name(self._tree)
+        self.is_smooth = not any(
+            isinstance(node, ast.Compare | ast.Mod | ast.FloorDiv)
+            or (isinstance(node, ast.Call) and self._name(node.func) in _WITH_CORNERS)
+            for node in ast.walk(self._tree)
+        )
         self.as_factor = isinstance(self._tree, ast.Call) and _dotted(self._tree.func) in _AS_FACTOR
 
     def _as_python(self, match: re.Match) -> str:

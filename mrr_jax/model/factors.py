@@ -30,6 +30,7 @@ class Factor:
         self._is_plain = expression.name in self._levels
         self._state: dict[int, dict] = {}
         self.limits: dict[str, tuple[float, float]] = {}
+        self.breaks: list[float] = []
         self.labels: tuple[Any, ...] | None = None
         if MIXTURE in self._levels and not self._is_plain:
             raise ModelError(
@@ -85,6 +86,29 @@ class Factor:
             bounds.append(sign * np.inf if defined.all() else inside + 0.01 * (measured[row] - inside))
         if np.isfinite(bounds).any():
             self.limits[name] = (bounds[0], bounds[1])
+
+    def learn_breaks(self, name: str, measured: Float[np.ndarray, " values"]) -> None:
+        """Find the jumps and corners of a function of one covariate, such as I(mass > 20) or pmin(mass, 20)."""
+        if self.variables != (name,) or self.expression.is_smooth:
+            return
+
+        def bends(x: np.ndarray) -> np.ndarray:
+            raw = self._raw({name: x})
+            columns = raw if raw.dtype.kind in "biuf" else np.unique(raw, return_inverse=True)[1]
+            return np.abs(np.diff(columns.astype(float).reshape(len(x), -1), 2, axis=0)).sum(axis=1)
+
+        margin = np.ptp(measured) / 2
+        x = np.linspace(measured.min() - margin, measured.max() + margin, 4001)
+        bend = np.nan_to_num(bends(x))
+        around = np.maximum(bend[:-6], bend[6:])
+        sharp = 4 + np.flatnonzero(bend[3:-3] > 5 * around + 1e-7 * bend.max() + 1e-12)
+        for k in sharp[np.diff(sharp, prepend=-9) > 2]:
+            near = x[k - 2], x[k + 3]
+            for _ in range(6):
+                closer = np.linspace(*near, 65)
+                peak = 1 + int(np.nan_to_num(bends(closer)).argmax())
+                near = closer[max(peak - 2, 0)], closer[min(peak + 2, 64)]
+            self.breaks.append(float(np.mean(near)))
 
     def codes(self, frame: Frame) -> Int[np.ndarray, " rows"]:
         """Each row's position among `labels`."""

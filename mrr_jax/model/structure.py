@@ -208,6 +208,21 @@ class Structure:
         """The axes that need a grid."""
         return tuple(axis for axis in self.axes if not axis.process.is_discrete)
 
+    @cached_property
+    def breaks(self) -> dict[str, list[float]]:
+        """Where, on its process's scale, a formula has a jump or a corner in each continuous covariate."""
+        factors = {factor for block in self.blocks for term in block.design.terms for factor, _ in term}
+        result = {}
+        for axis in self.continuous:
+            found = np.sort(
+                [x for factor in factors if factor.variables == (axis.name,) for x in factor.breaks]
+            )
+            with np.errstate(all="ignore"):
+                found = axis.process.to_model_scale(found)
+            found = found[np.isfinite(found)]
+            result[axis.name] = found[np.diff(found, prepend=-np.inf) > 1e-6 * axis.context.sd].tolist()
+        return result
+
     def check_estimable(self) -> None:
         """Raise if any formula has collinear terms, or a process does not suit the data."""
         for name, process in self.processes.items():

@@ -166,3 +166,28 @@ def test_links_keep_their_digits_in_both_tails(link):
     with jax.enable_x64(True):
         yes, no = jax.jit(LINKS[link].log_pair)(eta)
     np.testing.assert_allclose([yes, no], [law.logcdf(eta), law.logsf(eta)], rtol=1e-8, atol=1e-80)
+
+
+@pytest.mark.parametrize(
+    ("term", "function", "corners"),
+    [
+        ("I(mass > 18.3)", lambda y: 10.0 * (y > 18.3), [18.3]),
+        ("pmin(abs(mass - 19), 2)", lambda y: 10 * min(abs(y - 19), 2), [17, 19, 21]),
+    ],
+    ids=["jump", "corners"],
+)
+def test_a_formula_with_jumps_or_corners(term, function, corners):
+    def survive(y):
+        return special.expit(-1 + 0.2 * function(y))
+
+    def hidden(y):
+        return normal(y, 18.4, 1.2) * survive(y) * normal(21, 10 + 0.6 * y, 1.2)
+
+    expected = (
+        normal(14, 15, 2) * survive(14) * (1 - P) * P * integrate.quad(hidden, 5, 35, points=corners)[0]
+    )
+    data = mrr.Histories([[1, 0, 1], [1, 1, 1]], covariates={"mass": [[14, NAN, 21], [16, 20, 23]]})
+    likelihood = mrr.Model(survival=term, recovery="1").likelihood(data)
+    b = np.array([-1, 2, *list(B.values())[2:]])
+    assert likelihood.per_animal(b)[0] == pytest.approx(np.log(expected), abs=2e-4)
+    assert likelihood.grid.m <= 96
