@@ -65,7 +65,7 @@ class Output(FitBase):
         """
         from mrr_jax.report.figures import estimates
 
-        names = list(parameter) if isinstance(parameter, list | tuple) else [parameter]
+        names: list[Any] = list(parameter) if isinstance(parameter, list | tuple) else [parameter]
         if not names or not all(isinstance(name, str) for name in names):
             raise ModelError(f"Name a parameter, or a list of them, such as 'survival', not {parameter!r}.")
         return self._finished(

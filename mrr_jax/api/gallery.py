@@ -25,8 +25,8 @@ def _estimates(fit: Fit) -> list[Picture]:
         if rate.block and name != "survival" and set(rate.variables) <= {"time", "Time"}:
             yearly.append(name)
         elif rate.block and (not numbers or "time" in rate.variables):
-            x = "time" if "time" in rate.variables else None
-            found.append(Picture(f"Estimates of {name}.", partial(fit.plot, name, x=x)))
+            along = "time" if "time" in rate.variables else None
+            found.append(Picture(f"Estimates of {name}.", partial(fit.plot, name, x=along)))
     if yearly:
         caption = f"{' and '.join(yearly).capitalize()} by occasion."
         found.append(Picture(caption, partial(fit.plot, yearly, x="time")))

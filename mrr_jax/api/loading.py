@@ -4,15 +4,22 @@ from __future__ import annotations
 
 import os
 
+from mrr_jax import devices
 from mrr_jax.api.fit import Fit
 from mrr_jax.api.model import Model
 from mrr_jax.report.saved import document
 
 
-def load(path: str | os.PathLike[str]) -> Fit:
+def load(path: str | os.PathLike[str], *, device: str | None = None) -> Fit:
     """The fit that `Fit.save` wrote, with its model and data. Nothing is refitted; no code in it runs.
+
+    Args:
+        path: The file.
+        device: Where later work, such as a bootstrap, is computed, as in `Model.fit`.
 
     Raises:
         DataError: The file is missing, damaged, not a saved fit, or in the format of a newer release.
     """
-    return Fit(*document.load(path, Model))
+    if device is not None:
+        devices.parse(device)
+    return Fit(*document.load(path, Model, device))

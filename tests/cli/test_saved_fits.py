@@ -89,6 +89,12 @@ def test_odd_levels_can_be_named_and_stay_text(tmp_path):
     np.testing.assert_allclose(table["estimate"], expected)
 
 
+def test_the_name_of_a_class_is_not_a_range(tmp_path):
+    family("classes").save(tmp_path / "fit.json")
+    table = as_table(run("predict", tmp_path / "fit.json", "mass=15..20,20+", "--csv"))
+    np.testing.assert_allclose(table["estimate"], family("classes").predict()["estimate"][1:])
+
+
 def test_a_fit_that_failed_warns_and_exits_with_3(tmp_path):
     fit = family("constant")
     mrr.Fit(fit._structure, replace(fit._estimate, problem="it stopped")).save(tmp_path / "fit.json")
@@ -104,8 +110,8 @@ def test_a_fit_that_failed_warns_and_exits_with_3(tmp_path):
         (["mass=1", "mass=2"], "given twice"),
         (["mas=1"], "Did you mean 'mass'"),
         (["mass=heavy"], "must be a finite number"),
-        (["mass=30..10"], "must rise"),
-        (["mass=1..2000", "Age=1..2000"], "over 1000000 rows"),
+        (["mass=30..10:1"], "must rise"),
+        (["mass=1..2000:1", "Age=1..2000:1"], "over 1000000 rows"),
         (["--at", "nothing.csv"], "nothing.csv"),
         (["--level", "95"], "between 0 and 1"),
         (["--csv", "--json"], "not both"),

@@ -125,6 +125,12 @@ def test_a_missing_file(tmp_path):
         mrr.load(tmp_path / "nothing.json")
 
 
+def test_the_device_is_chosen_at_loading(path):
+    assert mrr.load(path, device="cpu")._structure.device == "cpu"
+    with pytest.raises(mrr.ModelError, match="device="):
+        mrr.load(path, device="abacus")
+
+
 def test_a_newer_file(path):
     rewrite(path, lambda document: document.update(version=2), signed=False)
     with pytest.raises(mrr.DataError, match=r"newer release, in version 2.*Upgrade"):

@@ -20,7 +20,8 @@ if TYPE_CHECKING:
 NOT_CONVERGED = 3
 _MOST_ROWS = 1_000_000
 _NUMBER = r"-?\d{1,15}(?:\.\d{1,15})?"
-_RANGE = re.compile(rf"({_NUMBER})\.\.({_NUMBER})(?::({_NUMBER}))?")
+# The step is required, because 15..20 alone is the name of a class.
+_RANGE = re.compile(rf"({_NUMBER})\.\.({_NUMBER}):({_NUMBER})")
 
 
 def _typed(text: str) -> Any:
@@ -35,7 +36,7 @@ def _typed(text: str) -> Any:
 def _expanded(text: str) -> list[str]:
     if not (found := _RANGE.fullmatch(text)):
         return [text]
-    low, high, step = (Decimal(part or 1) for part in found.groups())
+    low, high, step = map(Decimal, found.groups())
     if step <= 0 or not 0 <= (high - low) / step < _MOST_ROWS:
         raise mrr.ModelError(f"The range '{text}' must rise, in fewer than {_MOST_ROWS} steps: 10..30:5.")
     return [format((low + k * step).normalize(), "f") for k in range(int((high - low) / step) + 1)]

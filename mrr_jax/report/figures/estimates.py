@@ -67,7 +67,7 @@ def _points(ax: Axes, series: Series, k: int, scale: Scale, shift: float) -> Any
     line = series.lines[0]
     x, y, note = scale(line["x"]) + shift, line["estimate"].to_numpy(), line["note"].to_numpy()
     ax.vlines(x, line["lower"], line["upper"], color=colour, linewidth=1.2)
-    look = {"color": colour, "linestyle": "", "markersize": 5}
+    look: dict[str, Any] = {"color": colour, "linestyle": "", "markersize": 5}
     ax.plot(x[note == BOUNDARY], y[note == BOUNDARY], marker=marker, markerfacecolor="white", **look)
     ax.plot(x[note == FIXED], y[note == FIXED], marker="x", **look)
     missing = np.isnan(y)

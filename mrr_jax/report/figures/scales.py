@@ -48,5 +48,6 @@ class Scale:
             return
         every = -(-len(places) // _MOST_TICKS)
         texts = [literal(label, 24) for label in self.labels[::every]]
-        slant = {"rotation": 35, "ha": "right"} if len(texts) * max(map(len, texts)) > 48 else {}
+        is_crowded = len(texts) * max(map(len, texts)) > 48
+        slant: dict[str, Any] = {"rotation": 35, "ha": "right"} if is_crowded else {}
         ax.set_xticks(places[::every], texts, **slant)

@@ -63,9 +63,11 @@ def _parse(content: bytes, name: str) -> dict[str, Any]:
     return document
 
 
-def _rebuild(document: dict[str, Any], model_type: type[Specification]) -> tuple[Structure, Estimate]:
+def _rebuild(
+    document: dict[str, Any], model_type: type[Specification], device: str | None
+) -> tuple[Structure, Estimate]:
     model = model_from_json(document["model"], model_type)
-    structure = Structure(model, from_json(document["data"]), document["method"])
+    structure = Structure(model, from_json(document["data"]), document["method"], device)
     estimate = estimate_from_json(document["estimate"], structure)
     check_witnesses(document["witnesses"], structure, estimate.theta)
     return structure, estimate
@@ -90,7 +92,7 @@ def save(structure: Structure, estimate: Estimate, path: FilePath) -> None:
     document["sha256"] = checksum(document)
     text = "{\n" + ",\n".join(f'"{key}": {_compact(value)}' for key, value in document.items()) + "\n}\n"
     try:
-        _rebuild(_parse(text.encode("ascii"), str(path)), Specification)
+        _rebuild(_parse(text.encode("ascii"), str(path)), Specification, None)
     except _MALFORMED as error:
         raise DataError(
             f"{path} was not written, because it would not load again: {_reason(error)}."
@@ -98,7 +100,7 @@ def save(structure: Structure, estimate: Estimate, path: FilePath) -> None:
     write_whole(path, text)
 
 
-def load(path: FilePath, model_type: type[Specification]) -> tuple[Structure, Estimate]:
+def load(path: FilePath, model_type: type[Specification], device: str | None) -> tuple[Structure, Estimate]:
     """Read the file, rebuild the designs, and check that they mean what they did."""
     try:
         content = Path(path).expanduser().read_bytes()
@@ -108,7 +110,7 @@ def load(path: FilePath, model_type: type[Specification]) -> tuple[Structure, Es
         raise DataError(f"Cannot open {path}: {error.strerror}. Check the name and the folder.") from None
     document = _parse(content, str(path))
     try:
-        return _rebuild(document, model_type)
+        return _rebuild(document, model_type, device)
     except _MALFORMED as error:
         raise DataError(
             f"{path} cannot be loaded faithfully: {_reason(error)}. Either it is damaged, or this "

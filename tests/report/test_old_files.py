@@ -1,0 +1,65 @@
+"""Files that an earlier release wrote from simulated data. Never regenerate them: users have such files too.
+
+version1.json is Model(survival="mass") fitted to datasets.scenario(3, seed=1). The other two have made-up
+coefficients, and between them use most of what a model can say. The numbers here are from the day of saving.
+"""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import mrr_jax as mrr
+
+FIXTURES = Path(__file__).parent / "fixtures"
+LATER_SESSION = """
+import json, sys, warnings
+import mrr_jax as mrr
+
+mrr.enable_cache()
+warnings.simplefilter("error", mrr.FitWarning)
+fit = mrr.load(sys.argv[1])
+results = {
+    "predicted": fit.predict(mass=[10, 20]).to_dict("list"),
+    "compared": mrr.compare({"saved": fit, "new": fit.model.fit(fit.data)}).to_dict("list"),
+    "imputed": fit.impute()[["alive", "mass_mean"]].sum().tolist(),
+    "replicates": fit.bootstrap(3, seed=1).params.to_numpy().tolist(),
+}
+print(json.dumps(results))
+"""
+
+
+@pytest.mark.core
+def test_a_new_process_predicts_compares_imputes_and_bootstraps():
+    command = [sys.executable, "-c", LATER_SESSION, str(FIXTURES / "version1.json")]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    found, fresh = json.loads(done.stdout), mrr.Model(survival="mass").fit(mrr.load(command[-1]).data)
+    np.testing.assert_allclose(
+        found["predicted"]["estimate"], [0.3011728209540937, 0.6644228062185388], 1e-12
+    )
+    np.testing.assert_allclose(found["predicted"]["se"], [0.03674204479625679, 0.023137285269709623], 1e-8)
+    np.testing.assert_allclose(found["compared"]["loglik"], -2440.363005352104, rtol=0, atol=1e-3)
+    assert found["compared"]["n_params"] == [9, 9]
+    np.testing.assert_allclose(found["imputed"], fresh.impute()[["alive", "mass_mean"]].sum(), 1e-4)
+    np.testing.assert_allclose(found["replicates"], fresh.bootstrap(3, seed=1).params, rtol=0, atol=1e-3)
+
+
+@pytest.mark.core
+@pytest.mark.parametrize(
+    ("name", "values", "expected"),
+    [
+        (
+            "version1_states.json",
+            {"mass": "15..20", "birth": 2, "age_class": "old"},
+            [0.6536726346513883, 0.018347606377429354],
+        ),
+        ("version1_correlated.json", {"mass": 15}, [0.6675524546291006, 0.07705953659234205]),
+    ],
+)
+def test_splines_states_mixtures_and_random_effects_keep_their_meaning(name, values, expected):
+    found = mrr.load(FIXTURES / name).predict(time=2002, load=0.5, **values)
+    np.testing.assert_allclose(found[["estimate", "se"]].iloc[0], expected, 1e-8)
