@@ -37,7 +37,7 @@ def _components(data: Histories, group: str, rows: np.ndarray) -> pd.DataFrame:
     sampled, skipped = ((mask & at_large).any(axis=0) for mask in (data.sampled[rows], ~data.sampled[rows]))
     if (partly := sampled & skipped).any():
         raise DataError(
-            f"At {listing(data.times[partly])} only some animals were looked for, which these tests would take "
+            f"At {listing(data.times[partly])} only some animals were looked for, which would pass "
             "for lack of fit. Use by= to group the animals that were surveyed together."
         )
     kept = sampled | ~skipped
@@ -66,7 +66,7 @@ def cjs_tests(
         raise DataError(
             f"The data must be Histories, not {type(data).__name__}. Use mrr_jax.read(...) first."
         )
-    names = [] if by is None else list(by) if isinstance(by, list | tuple) else [by]
+    names: list = [] if by is None else list(by) if isinstance(by, list | tuple) else [by]
     parts = [(group, _components(data, group, rows)) for group, rows in _groups(data, names).items()]
     if not components:
         parts += [("all", pd.concat([table for _, table in parts]))] if len(parts) > 1 else []

@@ -46,7 +46,7 @@ def _named(fits: Fits) -> dict[str, FitBase]:
     ]
     if rough:
         message = (
-            f"The grids put the log-likelihood out, for {listing(rough)}, and that can change the comparison. "
+            f"The grids put the log-likelihood out, for {listing(rough)}, which can change the ranking. "
             "Leave grid= out, or give every model the same fine grid."
         )
         warnings.warn(message, GridWarning, stacklevel=3)
@@ -109,8 +109,8 @@ def compare(fits: Fits, *, criterion: str | None = None, c_hat: float | None = N
 
     Args:
         fits: The fits by name.
-        criterion: "aic" (the default), "aicc", "bic" or, the default with `c_hat`, "qaicc". The sample size is
-            MARK's: the number of live releases before the last occasion.
+        criterion: "aic" (the default), "aicc", "bic" or, the default with `c_hat`, "qaicc". The sample size
+            is MARK's: the number of live releases before the last occasion.
         c_hat: The variance inflation factor, as from `Fit.goodness_of_fit`.
     """
     return _ranking(_named(fits), criterion, c_hat)
@@ -130,12 +130,12 @@ def likelihood_ratio(simple: FitBase, full: FitBase, *, c_hat: float | None = No
     small, large, df = simple._structure, full._structure, full.n_params - simple.n_params
     if small.spec.mixtures != large.spec.mixtures:
         raise ModelError(
-            "Between different numbers of latent classes the likelihood ratio is not chi-square. Use compare()."
+            "The ratio is not chi-square between different numbers of latent classes. Use compare()."
         )
     if df <= 0:
         raise ModelError(
-            f"The first model has {simple.n_params} parameters and the second {full.n_params}. Give the simpler "
-            "one first, or use compare() for models that are not nested."
+            f"The first model has {simple.n_params} parameters and the second {full.n_params}. Give the "
+            "simpler one first, or use compare() for models that are not nested."
         )
     if obstacle := nesting.obstacle(small, large):
         raise ModelError(
@@ -144,8 +144,8 @@ def likelihood_ratio(simple: FitBase, full: FitBase, *, c_hat: float | None = No
     gain, slack = full.loglik - simple.loglik, 1e-3 + np.nansum([full.grid_error, simple.grid_error])
     if gain < -slack:
         raise ModelError(
-            f"The fuller model's log-likelihood is lower by {-gain:.3g}, so either it does not contain the other "
-            "or it stopped at a lesser peak. Refit it with start= near the simpler model's estimates."
+            f"The fuller model's log-likelihood is lower by {-gain:.3g}, so either it does not contain the "
+            "other or it stopped at a lesser peak. Refit it with start= near the simpler model's estimates."
         )
     statistic = max(2 * gain, 0) / inflation
     variances = nesting.random_effects(large) - nesting.random_effects(small)
@@ -167,9 +167,9 @@ def model_average(
 ) -> pd.DataFrame:
     """A prediction averaged with the weights of `compare`: the inputs, then estimate, se, lower and upper.
 
-    `parameter`, `at`, `level` and the variables are as in `Fit.predict`; the rows have every variable that any
-    model needs. The standard error includes the disagreement between the models, and `c_hat`. It is NaN if
-    a model with any real weight has none, as on a boundary.
+    `parameter`, `at`, `level` and the variables are as in `Fit.predict`; the rows have every variable that
+    any model needs. The standard error includes the disagreement between the models, and `c_hat`. It is NaN
+    if a model with any real weight has none, as on a boundary.
     """
     normal_quantile(level)
     named, given = _named(fits), crossed(values)

@@ -36,8 +36,8 @@ class Checks(FitBase):
         """Refuse a model that `what` does not apply to, and warn if the fit is not at a maximum."""
         if full and self.method != "full":
             raise ModelError(
-                f"The trinomial method models neither whole histories nor the covariate, so it has no {what}. "
-                "Fit with the default method."
+                f"The trinomial method models neither whole histories nor the covariate, so it has no "
+                f"{what}. Fit with the default method."
             )
         if continuous and not self._structure.continuous:
             raise ModelError(
@@ -49,7 +49,7 @@ class Checks(FitBase):
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
     def impute(self, *, level: float = 0.95) -> pd.DataFrame:
-        """What was not seen, given each animal's whole history: a row per animal and occasion from marking on.
+        """What was not seen, given the whole history: a row per animal and occasion from marking on.
 
         The columns are `id`, `time` and `alive`, a probability (NaN after a removal). A continuous covariate
         such as mass adds `mass_mean`, `mass_sd`, `mass_lower`, `mass_upper` and `mass_measured`; a state adds
@@ -100,8 +100,8 @@ class Checks(FitBase):
     ) -> pd.DataFrame:
         """Quantiles of the measured values by age, beside the same quantiles in data simulated from the fit.
 
-        The columns are `covariate`, `age`, `n` (measurements), `quantile`, `observed`, `simulated` (the median
-        over the replicates), and `lower` and `upper`, between which the share `level` of the replicates lie.
+        The columns are `covariate`, `age`, `n` (measurements), `quantile`, `observed`, `simulated` (the
+        replicates' median), and `lower` and `upper`, between which the share `level` of the replicates lie.
         If there are more than 40 different ages, they are rounded down to whole numbers.
         """
         normal_quantile(level)

@@ -54,7 +54,7 @@ def test_forecast_fates_agree_with_enumeration():
 
 
 def _live(seed, transients=0.0):
-    """Simulated: survival 0.75 and recapture 0.5, but a share of the animals leave as soon as they are marked."""
+    """Simulated: survival 0.75 and recapture 0.5, but some animals leave as soon as they are marked."""
     random, t = np.random.default_rng(seed), np.arange(7)
     first = random.integers(0, 6, (600, 1))
     stay = np.where(random.random((600, 1)) < transients, 1, random.geometric(0.25, (600, 1)))

@@ -119,3 +119,13 @@ def test_a_fit_that_did_not_converge_warns():
     fit = brute.six_animals()
     with pytest.warns(mrr.ConvergenceWarning, match="imputation"):
         mrr.Fit(fit._structure, replace(fit._estimate, problem="it stopped")).impute()
+
+
+def test_a_narrow_law_that_the_likelihood_never_integrates_is_resolved():
+    seen = np.isfinite(MASS[[0, 1, 2, 4, 5]])
+    mass = np.where(np.arange(4) == 0, 14 + np.arange(5)[:, None] / 5, MASS[[0, 1, 2, 4, 5]])
+    data = mrr.Histories(seen.astype(int), covariates={"mass": mass})
+    params = {x: y for x, y in brute.PARAMS.items() if "recovery" not in x}
+    model = mrr.Model(survival="mass", recapture="mass")
+    table = fit_at(model, data, params | {"mass.initial_sd:Intercept": np.log(0.2)}).residuals()
+    np.testing.assert_allclose(table.query("time == 1")["residual"], np.arange(5), atol=2e-3)

@@ -14,11 +14,12 @@ from jaxtyping import Float
 
 from mrr_jax.data.histories import Histories
 from mrr_jax.display import Section, Summary
-from mrr_jax.errors import DataError, ModelError
+from mrr_jax.errors import ModelError
 from mrr_jax.inference.checks.fates import Fates, fates
 from mrr_jax.inference.checks.growth import ages
 from mrr_jax.inference.estimate import Estimate
 from mrr_jax.inference.fitting import refit
+from mrr_jax.inference.refitting import FAILURES, failure
 from mrr_jax.model.simulation import one_row_each, simulate
 from mrr_jax.model.structure import Structure
 from mrr_jax.model.variables import Variables
@@ -44,7 +45,7 @@ class GoodnessOfFit:
 
     @property
     def table(self) -> pd.DataFrame:
-        """By way of classing the releases, and in total: `statistic`, `simulated` (mean), `c_hat`, `p_value`."""
+        """By classing of the releases, and in total: `statistic`, `simulated`, `c_hat`, `p_value`."""
         observed, simulated = self._observed, self._simulated
         as_large = (simulated >= observed - 1e-6).sum()
         columns = {
@@ -139,10 +140,10 @@ def goodness_of_fit(
         try:
             data = simulate(structure, estimate.theta, own).data
             again = refit(structure, estimate, data)
-            problem = again.problem
+            problem = failure(again)
             if not problem:
                 simulated.append(statistics(structure, again, data))
-        except (DataError, ModelError) as error:
+        except FAILURES as error:
             problem = str(error)
         failures += [problem] if problem else []
         tick(f"{len(failures)} failed" if failures else "")

@@ -31,7 +31,7 @@ _MOST_POINTS = {0: 1, 1: 2000, 2: 12_000}
 
 @dataclass(frozen=True)
 class Schedule:
-    """The user's choice of years: from `start` on, or else drawn from those in `during`; and how far to go."""
+    """The years to follow, from `start` on or else drawn from `during`; and how far to go."""
 
     start: Any = None
     during: Sequence[Any] | None = None
@@ -48,7 +48,7 @@ class Lives:
         self.of_time = ("time", "Time", "interval", *self.variables.occasions)
         if wrong := [name for name in ("time", "interval", "age_class", "Age") if name in given]:
             raise ModelError(
-                f"'{wrong[0]}' changes along an animal's life. Give its first age as age=; and for the years, "
+                f"'{wrong[0]}' changes along an animal's life. Give its first age as age=, and "
                 "either start= (follow the study from that occasion) or during= (draw from those occasions)."
             )
         usual = np.bincount(
@@ -56,7 +56,7 @@ class Lives:
         )
         given = given if "age" in given else given.assign(age=found[0][usual.argmax()])
         self.drawn = {axis.name: axis.initial for axis in self.axes if axis.name not in given}
-        self.sources = [
+        self.sources: list[Probability | Distribution] = [
             self.rate,
             *(axis.transition for axis in self.axes),
             *filter(None, self.drawn.values()),
@@ -84,11 +84,11 @@ class Lives:
         for axis in self.axes:
             name, law = axis.name, axis.initial
             if name in self.drawn:
-                is_known = law is not None and not (law.correlated and len(self.drawn) < len(self.axes))
-                is_known &= len(self.drawn) == len(self.axes) or not self.structure.spec.correlated
+                is_tied = self.structure.spec.correlated and any(x.name not in self.drawn for x in self.axes)
+                is_known = law is not None and not is_tied
                 if not (is_known and marked_at.min() <= age.min() and age.max() <= marked_at.max()):
                     raise ModelError(
-                        f"Give the value of '{name}' to start from, as {name}=. It can be left out only at an age "
+                        f"Give the value of '{name}' to start from. It can be left out only at an age "
                         "at which animals were marked, and if the model has its distribution at marking."
                     )
             elif getattr(axis.process, "log", False) and (self.frame[name] <= 0).any():
@@ -130,7 +130,7 @@ class Lives:
             )
         if when.horizon is not None and sum(lengths) < when.horizon - 1e-9:
             raise ModelError(
-                f"The study ends {sum(lengths):g} after start={when.start}, before the horizon. Shorten horizon=, "
+                f"The study ends {sum(lengths):g} after start={when.start}, too soon. Shorten horizon=, "
                 "or use during= to draw years from the study."
             )
         return occasions[:wanted], lengths[:wanted]
@@ -205,7 +205,7 @@ class Lives:
                 return previous[0]
             previous, spans = (projection, alive), {x: y.refined(wider, finer) for x, y in spans.items()}
         raise ModelError(
-            "Within this horizon the covariates spread further than a grid can follow. Give a shorter horizon=, "
+            "The covariates spread further than a grid can follow. Give a shorter horizon=, "
             "or a starting value nearer to the data."
         )
 

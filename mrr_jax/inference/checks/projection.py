@@ -109,7 +109,7 @@ class Projection:
         for a, axis in enumerate(self.axes):
             law: Distribution | None = axis.initial if interval is None else axis.transition
             targets = self.start[a] if interval is None else self.grid[a]
-            if law is None or (interval is None and len(self.marking) < 2 and axis.name in self.given):
+            if law is None or (interval is None and axis.name in self.given):
                 factors.append(np.ones((1, 1)))
                 continue
             linear = [self._linear(x, theta, values[a], at_start) for x in law.predictors]
@@ -142,7 +142,8 @@ class Projection:
     def _one_kind(self, theta: Theta, latent: Values) -> Curves:
         at_marking = [self.marking.get(axis.name, ()) + latent for axis in self.axes]
         alive = self._moved(np.ones(1), self._factors(theta, at_marking, True, None))
-        result, kernels = np.zeros((2, len(self.steps))), {}
+        result = np.zeros((2, len(self.steps)))
+        kernels: dict[tuple, list[np.ndarray]] = {}
         for k, step in enumerate(self.steps):
             surviving: dict[tuple, Points] = {}
             for now, count in step.items():
@@ -174,11 +175,11 @@ class Projection:
             classes = [(share, ((MIXTURE, float(k)),)) for k, share in enumerate(shares)]
         sds = [block.random["id"].start for block in self.blocks if "id" in block.random]
         nodes, log_weights = normal_points(_NORMAL_POINTS[len(sds)])
-        for (share, latent), *which in product(classes, *[range(len(nodes))] * len(sds)):  # type: ignore[misc]
-            own = theta.copy()
+        for (share, latent), points in product(classes, product(range(len(nodes)), repeat=len(sds))):
+            own, which = theta.copy(), list(points)
             own[sds] = np.exp(theta[sds]) * nodes[which]
-            if (weight := share * np.exp(log_weights[which].sum())) > 1e-10:  # type: ignore[has-type]
-                yield weight, own, latent  # type: ignore[has-type]
+            if (weight := share * np.exp(log_weights[which].sum())) > 1e-10:
+                yield weight, own, latent
 
     def curves(self, theta: Theta) -> Curves:
         """After each step: the chance of being alive, and the time lived so far on average."""

@@ -12,8 +12,10 @@ from mrr_jax.data.histories import Histories
 from mrr_jax.engine import compiled
 from mrr_jax.inference.estimate import Estimate
 from mrr_jax.inference.gridding import Span, Surveyor, grids, spans
+from mrr_jax.inference.law_sample import LawSample
 from mrr_jax.inference.objective import Objective
 from mrr_jax.model.grid import Quadrature
+from mrr_jax.model.parameters import Axis, Theta
 from mrr_jax.model.structure import Structure
 from mrr_jax.model.variables import Index
 
@@ -39,9 +41,24 @@ def spills(masses: Float[np.ndarray, "cells points"]) -> Bool[np.ndarray, " cell
     return masses[:, [0, 1, -2, -1]].sum(axis=1) > _MOST_AT_EDGE
 
 
+def _smallest_sd(structure: Structure, axis: Axis, theta: Theta) -> float:
+    """Of any forecast. A likelihood's grid need not resolve a law whose values were all measured."""
+    least = np.inf
+    for law in filter(None, (axis.initial, axis.transition)):
+        cells = structure.reference.cells(law.timing)
+        has_next = cells.t + (law is axis.transition) < structure.data.n_occasions
+        sample = LawSample(structure, axis, law, cells.where((cells.weight > 0) & has_next))
+        least = min(least, sample.moments(theta)[1].min())
+    return float(np.exp(least))
+
+
 def covering_spans(structure: Structure, estimate: Estimate) -> list[Span]:
     """Spans that suit the fitted process. A grid that the user gave may be too short or too coarse."""
-    proposed = Surveyor(structure, estimate.theta).propose(estimate.theta)
+    theta = estimate.theta
+    proposed = [
+        span._replace(spacing=min(span.spacing, 1.2 * _smallest_sd(structure, axis, theta)))
+        for axis, span in zip(structure.continuous, Surveyor(structure, theta).propose(theta), strict=True)
+    ]
     if estimate.grid_was_given:
         return proposed
     return [x.union(y) for x, y in zip(proposed, spans(structure, estimate.quadrature), strict=True)]
@@ -49,10 +66,10 @@ def covering_spans(structure: Structure, estimate: Estimate) -> list[Span]:
 
 def smoothing_quadrature(structure: Structure, estimate: Estimate, widenings: int = 0) -> Quadrature:
     """Uniform grids that are wider and finer than a likelihood needs, as single distributions do."""
-    wider, finer = (0.2, 1.5) if len(structure.continuous) == 1 else (0.1, 1.0)
-    wanted = [span.refined(wider, finer) for span in covering_spans(structure, estimate)]
+    finer, further = (1.5, 0.4) if len(structure.continuous) == 1 else (1.0, 0.2)
+    wanted = [span.refined(0.2, finer) for span in covering_spans(structure, estimate)]
     for _ in range(widenings):
-        wanted = [span.refined(2 * wider, 1) for span in wanted]
+        wanted = [span.refined(further, 1) for span in wanted]
     return Quadrature(grids(structure, wanted, 1), estimate.quadrature.normal_points)
 
 

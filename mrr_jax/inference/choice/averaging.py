@@ -33,7 +33,7 @@ def _natural(prediction: Prediction) -> tuple[Rows, Float[np.ndarray, "rows coef
 
 
 def _one_model(fitted: Fitted, parameter: str, at: pd.DataFrame) -> tuple[Rows, Rows]:
-    """The values and their standard errors. Latent classes mean nothing to other models, so they are averaged."""
+    """Values and standard errors. Latent classes mean nothing to other models, so they are averaged."""
     structure, estimate = fitted
     assert estimate.uncertainty is not None
     prediction = predict(structure, estimate.theta, parameter, at)
@@ -90,7 +90,7 @@ def _common_rows(
 def average(
     fits: Sequence[Fitted], weights: Rows, parameter: str, given: pd.DataFrame, level: float, c_hat: float
 ) -> pd.DataFrame:
-    """The inputs, estimate, se, lower and upper. The variance is the mean of (variance + squared deviation)."""
+    """The inputs, estimate, se, lower and upper. The variance is the mean of variance + deviation ** 2."""
     if parameter == MIXTURE:
         raise ModelError("Latent classes differ between models, so their shares cannot be averaged.")
     rows, outcomes = _common_rows(fits, parameter, given)

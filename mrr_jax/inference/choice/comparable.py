@@ -28,7 +28,7 @@ def effective_size(structure: Structure) -> int:
 
 
 def _tally(data: Histories, more: Sequence[Matrix]) -> Matrix:
-    """The distinct histories, sorted, and how many animals have each. Order and grouping then do not matter."""
+    """The distinct histories, sorted, with their counts. Order and grouping then do not matter."""
     removed = data.removed & (data.last < data.n_occasions - 1)
     table = np.column_stack([data.codes, removed, *more]).astype(float) + 0.0
     table[np.isnan(table)] = np.inf
@@ -54,12 +54,12 @@ def _values(structure: Structure, axis: Axis) -> Matrix:
 def _axis_difference(a: Structure, x: Axis, b: Structure, y: Axis) -> str:
     if x.process.is_discrete != y.process.is_discrete:
         return (
-            f"one has the density of the measured '{x.name}' and the other only the chance of its class. Use a "
+            f"one has the density of '{x.name}' and the other only the chance of its class. Use a "
             "continuous process in both, or the same Classes in both"
         )
     if (x.initial is None) != (y.initial is None):
         return (
-            f"one conditions on '{x.name}' at marking and the other models it. Give both processes initial=None, "
+            f"one conditions on '{x.name}' at marking and the other models it. Give both initial=None, "
             "or neither"
         )
     if _same(a, b, [_values(a, x)], [_values(b, y)]):
@@ -78,8 +78,8 @@ def _missing_processes(a: Structure, b: Structure) -> str:
     names = [name for name in (*a.processes, *b.processes) if (name in a.processes) != (name in b.processes)]
     process = (a.processes | b.processes)[names[0]]
     return (
-        f"only one includes the distribution of {listing(repr(name) for name in names)}. Model it in both, even "
-        f"where no formula uses it: covariates={{'{names[0]}': {type(process).__name__}(...)}}"
+        f"only one includes the distribution of {listing(repr(name) for name in names)}. Model it in "
+        f"both, even where no formula uses it: covariates={{'{names[0]}': {type(process).__name__}(...)}}"
     )
 
 
@@ -103,13 +103,13 @@ def difference(a: Structure, b: Structure) -> str:
             return ""
         name = next((x for x in (*a.processes, *b.processes) if (x in a.processes) != (x in b.processes)), "")
         return "the trinomial method drops releases at which a covariate was not measured, and they drop " + (
-            f"different ones. Use '{name}' in both formulas, with fixed={{'survival:{name}': 0}} for no effect"
+            f"different ones. Use '{name}' in both formulas, with fixed={{'survival:{name}': 0}} to drop it"
             if name
             else "different ones. Fit both to the same measurements"
         )
     if len(a.axes) != len(b.axes):
         return _missing_processes(a, b)
-    problems = []
+    problems: list[str] = []
     # A covariate may have been renamed, so every pairing is tried, and that by name first.
     for others in sorted(permutations(b.axes), key=lambda ys: sum(map(_renamed, a.axes, ys))):
         found = [_axis_difference(a, x, b, y) for x, y in zip(a.axes, others, strict=True)]
