@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 # Names load on first use, so that the command's help and its input errors do not wait for JAX.
 _HOMES = {
     "AR1": "model.processes.ar1",
+    "Bootstrap": "api.bootstrap",
     "Classes": "model.processes.states",
     "ConvergenceWarning": "errors",
     "DataError": "errors",
@@ -22,6 +23,7 @@ _HOMES = {
     "Process": "model.processes.general",
     "RandomWalk": "model.processes.random_walk",
     "States": "model.processes.states",
+    "Study": "api.study",
     "VonBertalanffy": "model.processes.von_bertalanffy",
     "cjs_tests": "api.cjs_tests",
     "compare": "api.compare",
@@ -31,11 +33,13 @@ _HOMES = {
     "info": "api.info",
     "load": "api.loading",
     "read": "data.read",
+    "study": "api.study",
 }
 __all__ = sorted([*_HOMES, "datasets"])
 
 if TYPE_CHECKING:
     from mrr_jax import datasets as datasets
+    from mrr_jax.api.bootstrap import Bootstrap as Bootstrap
     from mrr_jax.api.cjs_tests import cjs_tests as cjs_tests
     from mrr_jax.api.compare import compare as compare
     from mrr_jax.api.compare import likelihood_ratio as likelihood_ratio
@@ -46,6 +50,8 @@ if TYPE_CHECKING:
     from mrr_jax.api.loading import load as load
     from mrr_jax.api.model import Model as Model
     from mrr_jax.api.posterior import Posterior as Posterior
+    from mrr_jax.api.study import Study as Study
+    from mrr_jax.api.study import study as study
     from mrr_jax.cache import enable_cache as enable_cache
     from mrr_jax.data.histories import Histories as Histories
     from mrr_jax.data.read import read as read

@@ -10,6 +10,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from mrr_jax.api.fit_base import FitBase
 from mrr_jax.api.options import whole_number
@@ -35,16 +36,18 @@ class Intervals(FitBase):
                 "Simplify the model, or fit again with start=fit.params."
             )
 
-    def _linear_function(self, name: str, values: dict[str, Any]) -> tuple[Theta, float, Callable]:
+    def _linear_function(
+        self, name: str, at: pd.DataFrame | None, values: dict[str, Any]
+    ) -> tuple[Theta, float, Callable]:
         """The gradient and offset of a coefficient or parameter on the link scale, and the way back."""
         structure, theta = self._structure, self._estimate.theta
         if name in structure.names:
-            if values:
-                raise ModelError(f"'{name}' is a coefficient, so it takes no values ({listing(values)}).")
+            if values or at is not None:
+                raise ModelError(f"'{name}' is a coefficient, so it takes no values of variables.")
             return np.eye(structure.size)[structure.public][structure.names.index(name)], 0.0, np.positive
         if not isinstance(name, str) or ":" in name:
             raise ModelError(f"The model has no coefficient '{name}'. {suggestion(name, structure.names)}")
-        found = self._predict(name, None, values)
+        found = self._predict(name, at, values)
         if len(found.inputs) > 1:
             varying = [column for column in found.inputs if found.inputs[column].nunique() > 1]
             raise ModelError(
@@ -52,7 +55,7 @@ class Intervals(FitBase):
                 f"{listing(varying)}, or name a coefficient."
             )
         moved = theta + np.nan_to_num(structure.free * 0.01 * np.cos(np.arange(len(theta))))
-        elsewhere = FitBase(structure, replace(self._estimate, theta=moved))._predict(name, None, values)
+        elsewhere = FitBase(structure, replace(self._estimate, theta=moved))._predict(name, at, values)
         gradient = found.gradients[0]
         if gradient[structure.public.stop :].any():
             raise ModelError(
@@ -67,13 +70,21 @@ class Intervals(FitBase):
         return gradient, float(found.linear[0] - gradient @ theta), found.inverse
 
     def profile(
-        self, name: str, /, *, level: float = 0.95, progress: bool | None = None, **values: Any
+        self,
+        name: str,
+        /,
+        *,
+        at: pd.DataFrame | None = None,
+        level: float = 0.95,
+        progress: bool | None = None,
+        **values: Any,
     ) -> tuple[float, float]:
         """The profile-likelihood interval, as (lower, upper). It also works on a boundary.
 
         Args:
             name: A coefficient, such as "survival:mass"; or a parameter of `predict`, such as "recovery", for an
                 interval on its natural scale.
+            at: A table of one row, in place of `values`.
             level: The interval's coverage.
             progress: Whether to show progress; by default, in a terminal or notebook if it takes long.
             **values: For a parameter, the one place at which it is wanted, such as `time=2001`.
@@ -84,11 +95,11 @@ class Intervals(FitBase):
         from mrr_jax.inference.profile import Bound, Profile
 
         z = normal_quantile(level)
-        gradient, offset, inverse = self._linear_function(name, values)
+        gradient, offset, inverse = self._linear_function(name, at, values)
         self._require_maximum("profile")
         if not gradient[self._structure.free].any():
             raise ModelError(
-                f"{name} is fixed{' there' * bool(values)}, not estimated, so it has no interval."
+                f"{name} is fixed{' there' * (bool(values) or at is not None)}, not estimated, so it has no interval."
             )
         if self._uncertainty.judge(gradient[None])[1][0] == NO_DATA:
             bounds = [Bound(-np.inf), Bound(np.inf)]

@@ -1,0 +1,205 @@
+"""The work of a simulation study: simulate a data set, and fit every model to it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mrr_jax.data.histories import Histories
+from mrr_jax.errors import ModelError
+from mrr_jax.inference.choice.comparable import difference
+from mrr_jax.inference.estimate import Estimate
+from mrr_jax.inference.fitting import maximise
+from mrr_jax.inference.parallel.checkpoint import Record, digest
+from mrr_jax.inference.parallel.running import replicate_seed
+from mrr_jax.inference.refitting import FAILURES, Refitter, failure, is_regular
+from mrr_jax.inference.verification import GivenGrid
+from mrr_jax.model.parameters import Theta
+from mrr_jax.model.specification import Specification
+from mrr_jax.model.structure import Structure
+
+_TRIED_FIRST = 3
+_IN_DESCRIPTION = 10
+
+Bound = dict[str, dict[int, Structure]]  # by model and data set
+
+
+class Analysis(NamedTuple):
+    """A model, and the options of its fit."""
+
+    spec: Specification
+    method: str = "full"
+    grid: GivenGrid = None
+    device: str | None = None
+
+    def bind(self, data: Histories) -> Structure:
+        """The model bound to one data set."""
+        structure = Structure(self.spec, data, self.method, self.device)
+        structure.check_estimable()
+        return structure
+
+
+def comparable_groups(bound: Bound) -> dict[str, tuple[str, ...]]:
+    """For each model, all those whose likelihoods are of the same observations, itself included."""
+
+    def are_alike(a: str, b: str) -> bool:
+        shared = bound[a].keys() & bound[b].keys()
+        return bool(shared) and not any(difference(bound[a][k], bound[b][k]) for k in shared)
+
+    leaders = {
+        name: next(other for other in bound if other == name or are_alike(other, name)) for name in bound
+    }
+    return {name: tuple(other for other in bound if leaders[other] == leaders[name]) for name in bound}
+
+
+def _needs_own_search(analysis: Analysis, structure: Structure) -> bool:
+    """Whether knots, scales or a given grid's range depend on the data, or several starts must be tried."""
+    factors = (factor for block in structure.blocks for term in block.design.terms for factor, _ in term)
+    grids = analysis.grid.values() if isinstance(analysis.grid, Mapping) else [analysis.grid]
+    return (
+        bool(structure.shares)
+        or any(factor.learns_from_data for factor in factors)
+        or any(getattr(grid, "range", ()) is None for grid in grids)
+    )
+
+
+def _means_the_same(a: Structure, b: Structure) -> bool:
+    return (
+        (a.names, a.levels, a.size) == (b.names, b.levels, b.size)
+        and np.array_equal(a.data.times, b.data.times)
+        and np.array_equal(a.data.intervals, b.data.intervals)
+    )
+
+
+def _record(structure: Structure, estimate: Estimate) -> Record:
+    if problem := failure(estimate):
+        return {"failed": problem}
+    assert estimate.uncertainty is not None
+    se, notes = estimate.uncertainty.judge(np.eye(structure.size)[structure.public])
+    rows = zip(estimate.theta[structure.public].tolist(), se.tolist(), notes, strict=True)
+    return {
+        "loglik": float(estimate.loglik),
+        "n_params": estimate.uncertainty.n_params,
+        # A coefficient's standard error, or else the reason why it has none.
+        "params": {
+            name: [x, note or error] for name, (x, error, note) in zip(structure.names, rows, strict=True)
+        },
+    }
+
+
+@dataclass(eq=False)
+class StudyJob:
+    """Each model is first fitted to an early data set. That *pilot* lends its start, curvature and grid to the rest.
+
+    A data set that the pilot does not suit, or whose fit from there is at all unusual, is fitted afresh.
+    """
+
+    simulate: Callable[..., Histories]
+    analyses: dict[str, Analysis]
+    seed: int
+    _pilots: dict[str, tuple[Structure, Estimate]] = field(default_factory=dict)
+    _refitters: dict[str, Refitter] = field(default_factory=dict)
+
+    def data(self, number: int) -> Histories:
+        """One data set."""
+        data = self.simulate(seed=replicate_seed(self.seed, number))
+        if not isinstance(data, Histories):
+            raise ModelError(f"simulate must return Histories, not {type(data).__name__}.")
+        return data
+
+    def _early(self, count: int) -> dict[int, Histories]:
+        datasets, errors = {}, []
+        for number in range(count):
+            try:
+                datasets[number] = self.data(number)
+            except FAILURES as error:
+                errors.append(error)
+        if not datasets:
+            raise errors[0]
+        return datasets
+
+    def trial(self) -> Bound:
+        """Each model bound to the first few data sets. Raises for a mistake that would spoil every replicate."""
+        datasets = self._early(_TRIED_FIRST)
+        (number, first), *others = datasets.items()
+        if (others and all(data == first for _, data in others)) or self.data(number) != first:
+            raise ModelError(
+                "simulate must take all its randomness from the seed that it is given, as in "
+                "lambda seed: model.simulate(design, params, seed=seed). This one "
+                + ("ignores the seed." if self.data(number) == first else "gave two data sets for one seed.")
+            )
+        bound: Bound = {}
+        for name, analysis in self.analyses.items():
+            errors = []
+            for number, data in datasets.items():
+                try:
+                    structure = analysis.bind(data)
+                    bound.setdefault(name, {})[number] = structure
+                except FAILURES as error:
+                    errors.append(error)
+            if name not in bound:
+                raise type(errors[0])(f"Model '{name}': {errors[0]}")
+        return bound
+
+    def describe(self) -> dict[str, Any]:
+        return {
+            "task": "study",
+            "seed": self.seed,
+            "models": [[name, *map(repr, analysis[:3])] for name, analysis in self.analyses.items()],
+            "simulated data": [digest(data) for data in self._early(_IN_DESCRIPTION).values()],
+        }
+
+    def prepare(self) -> Structure:
+        bound = self.trial()
+        for name, analysis in self.analyses.items():
+            for structure in [x for x in bound[name].values() if not _needs_own_search(analysis, x)]:
+                with suppress(*FAILURES):
+                    if is_regular(estimate := maximise(structure, analysis.grid)):
+                        self._pilots[name] = structure, estimate
+                        break
+        return next(structure for found in bound.values() for structure in found.values())
+
+    def _fit(self, name: str, structure: Structure, fitter: Refitter | None, start: Theta | None) -> Record:
+        if fitter is not None:
+            with suppress(*FAILURES):
+                if is_regular(estimate := fitter.complete(structure.data, start)):
+                    return _record(structure, estimate)
+        try:
+            return _record(structure, maximise(structure, self.analyses[name].grid))
+        except FAILURES as error:
+            return {"failed": str(error)}
+
+    def _fit_all(self, name: str, structures: dict[int, Structure], batched: bool) -> dict[int, Record]:
+        if name in self._pilots and name not in self._refitters:
+            self._refitters[name] = Refitter(*self._pilots[name])
+        fitter, starts = self._refitters.get(name), {}
+        if fitter is not None:
+            alike = {k: x.data for k, x in structures.items() if _means_the_same(x, fitter.structure)}
+            starts = dict(zip(alike, fitter.starts(list(alike.values()), batched), strict=True))
+        return {
+            k: self._fit(name, x, fitter if k in starts else None, starts.get(k))
+            for k, x in structures.items()
+        }
+
+    def run(self, numbers: Sequence[int], batched: bool) -> dict[int, Record]:
+        fits: dict[int, dict[str, Record]] = {number: {} for number in numbers}
+        bound: Bound = {name: {} for name in self.analyses}
+        for number in numbers:
+            data = None
+            for name, analysis in self.analyses.items():
+                try:
+                    data = data or self.data(number)
+                    bound[name][number] = analysis.bind(data)
+                except FAILURES as error:
+                    fits[number][name] = {"failed": str(error)}
+        for name, structures in bound.items():
+            for number, record in self._fit_all(name, structures, batched).items():
+                fits[number][name] = record
+        return {
+            number: {"fits": found, "failed": any("failed" in record for record in found.values())}
+            for number, found in fits.items()
+        }
