@@ -38,7 +38,7 @@ class Bayes(FitBase):
     ) -> Posterior:
         """Sample the posterior with NUTS, started and preconditioned from this fit.
 
-        It needs the extra `bayes`. Divergences, a high R-hat or a low effective size give a `ConvergenceWarning`.
+        It needs the extra `bayes`. Poor diagnostics give a `ConvergenceWarning`.
 
         Args:
             seed: The same seed gives the same draws.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Mapping
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -21,7 +22,7 @@ from mrr_jax.model.grid import Grid
 from mrr_jax.model.parameters import Theta
 from mrr_jax.model.structure import Structure
 
-Params = pd.Series | Mapping[str, float] | ArrayLike
+Params: TypeAlias = pd.Series | Mapping[str, float] | ArrayLike
 
 
 class Likelihood:

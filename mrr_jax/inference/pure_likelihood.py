@@ -48,9 +48,8 @@ class Tensors:
                 start += len(piece.chunk.counts)
         size = len(objective.padded(np.zeros(0)))
         with jax.enable_x64(True):
-            return Tensors(
-                *jax.device_put((tuple(groups), places[examples[history]])), objective.program, size
-            )
+            held, rows = jax.device_put((tuple(groups), places[examples[history]]))
+        return Tensors(held, rows, objective.program, size)
 
     def _each(self, function: Callable, theta: Float[Array, " coefficients"]) -> Float[Array, " results"]:
         theta, results = jnp.pad(theta, (0, self.size - len(theta))), []

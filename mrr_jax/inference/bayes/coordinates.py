@@ -134,5 +134,5 @@ def coordinates(structure: Structure, estimate: Estimate, priors: Priors) -> Coo
             axes[own] /= np.maximum(slope, np.linalg.norm(axes[own], axis=1))[:, None]
     # A triangular root keeps each coordinate close to one coefficient, which warm-up can then rescale.
     triangular = np.zeros((structure.size, free.sum()))
-    triangular[free] = np.linalg.qr(axes[free].T, mode="r").T
+    triangular[free] = linalg.qr(axes[free].T, mode="economic")[1].T
     return Coordinates(origin, triangular, priors, effects)

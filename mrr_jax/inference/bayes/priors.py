@@ -61,11 +61,22 @@ def _standardised(block: Block) -> tuple[Float[np.ndarray, "columns columns"], F
     examples, cell = distinct(codes, len(weights))
     root = np.sqrt(weights / np.bincount(cell, weights)[cell] / len(examples))
     weighted = block.matrix * root[:, None]
-    is_class = np.array([all(x.is_categorical for x, _ in term) for term in terms for _ in term_names(term)])
-    classes = np.sqrt(max(1, whiten(weighted[:, is_class])[0].shape[1]))
-    seen, unseen = whiten(weighted)  # no row of the design bears on the unseen directions
-    ones = np.concatenate([(weighted @ seen).T @ root / classes, np.zeros(unseen.shape[1])])
-    return np.linalg.inv(np.hstack([seen * classes, unseen])), ones
+    numeric = [
+        frozenset(x for x, _ in term if not x.is_categorical) for term in terms for _ in term_names(term)
+    ]
+    units, done, steps = np.eye(len(numeric)), np.zeros((len(numeric), 0)), []
+    # The classes come first; then each set of numeric factors, less what the earlier columns explain.
+    for factors in sorted(dict.fromkeys(numeric), key=len):
+        own = units[:, [x == factors for x in numeric]]
+        rest = own - done @ ((weighted @ done).T @ (weighted @ own))
+        left = weighted @ rest
+        left *= np.linalg.norm(left, axis=0) > 1e-10 * np.linalg.norm(weighted @ own, axis=0)
+        seen, unseen = whiten(left)  # no row of the design bears on the unseen directions
+        classes = max(1, seen.shape[1] / np.prod([x.width for x in factors]))
+        steps += [rest @ seen / np.sqrt(classes), rest @ unseen]
+        done = np.hstack([done, rest @ seen])
+    to_standard = np.linalg.inv(np.hstack(steps))
+    return to_standard, to_standard @ done @ ((weighted @ done).T @ root)
 
 
 def defaults(structure: Structure) -> tuple[np.ndarray, np.ndarray]:
