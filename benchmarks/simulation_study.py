@@ -167,8 +167,9 @@ def markdown(result: dict[str, Any], table: pd.DataFrame, fits: pd.DataFrame) ->
     keys = {"Scenario": "{scenario}", "Method": "{model}"}
     parts = [
         "# The simulation study",
-        f"{result['replicates']} simulated data sets per scenario, from seed {result['seed']}. RB is the mean of "
-        "(estimate - truth) / truth, with its 2.5% and 97.5% quantiles. ± gives a Monte Carlo standard error.",
+        f"{result['replicates']} simulated data sets per scenario, from seed {result['seed']}. RB is the "
+        "mean of (estimate - truth) / truth, with its 2.5% and 97.5% quantiles. ± gives a Monte Carlo "
+        "standard error.",
         TWO_READINGS,
     ]
     for name, title, digits in ((INTERCEPT, "Intercept", 2), (SLOPE, "Slope", 3)):

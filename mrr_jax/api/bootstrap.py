@@ -60,7 +60,8 @@ class Bootstrap:
     def params(self) -> pd.DataFrame:
         """The coefficients, a row per replicate.
 
-        One on a boundary is inf or -inf. One that a replicate does not determine is NaN, as is a failed replicate.
+        One on a boundary is inf or -inf. One that a replicate does not determine is NaN, as is a failed
+        replicate.
         """
         return pd.DataFrame(self._draws, self._index, list(self._job.structure.names), copy=True)
 
@@ -88,7 +89,8 @@ class Bootstrap:
         for values, edge, reason in zip(draws.T, at_edge.sum(axis=0), reasons, strict=True):
             known = values[~np.isnan(values)]
             if reason:
-                # Replicates of an estimate on a boundary stay there, which would give an interval of no width.
+                # Replicates of an estimate on a boundary stay there, which would give an interval of no
+                # width.
                 rows.append([np.nan, np.nan, np.nan, len(known), reason])
                 continue
             se = known.std(ddof=1) if len(known) > 1 and np.isfinite(known).all() else np.nan
@@ -120,8 +122,8 @@ class Bootstrap:
         job, fitted = self._job, self._fit._predict(parameter, at, values)
         if self.method == "parametric" and fitted.gradients[:, job.structure.public.stop :].any():
             raise ModelError(
-                f"Each parametric replicate has new (1|time) effects, so they say nothing of {parameter} at a given "
-                "time. Use fit.predict, or the coefficients' intervals."
+                f"Each parametric replicate has new (1|time) effects, so they say nothing of {parameter} at "
+                "a given time. Use fit.predict, or the coefficients' intervals."
             )
         linear = np.full((len(self._records), len(fitted.linear)), np.nan)
         for k, record in enumerate(self._records):
@@ -141,18 +143,19 @@ class Bootstrap:
         table, n, notes = self.intervals(), len(self._records), []
         if self.n_failed:
             notes.append(
-                f"{self.n_failed} of {n} replicates failed and are left out, which can make intervals too narrow. "
-                f"The commonest reason: {self.failures.mode().iloc[0]}"
+                f"{self.n_failed} of {n} replicates failed and are left out, which can make intervals too "
+                f"narrow. The commonest reason: {self.failures.mode().iloc[0]}"
             )
         if len(names := table.index[~table["note"].isin(["", FIXED, BOUNDARY, CONFOUNDED, NO_DATA])]):
             notes.append(
-                f"In some replicates these were on a boundary (inf or -inf in params) or undetermined (NaN, and "
-                f"left out): {listing(names)}. For the probabilities themselves, use the bootstrap's predict."
+                "In some replicates these were on a boundary (inf or -inf in params) or undetermined (NaN, "
+                f"and left out): {listing(names)}. For the probabilities themselves, use the bootstrap's "
+                "predict."
             )
         if len(names := table.index[table["note"] == BOUNDARY]):
             notes.append(
-                f"The fit has these on a boundary, where a bootstrap gives no interval: {listing(names)}. Use a "
-                "profile likelihood."
+                f"The fit has these on a boundary, where a bootstrap gives no interval: {listing(names)}. "
+                "Use a profile likelihood."
             )
         structure = self._job.structure
         if self.method == "animals" and structure.size > structure.public.stop:

@@ -32,8 +32,8 @@ class Intervals(FitBase):
     def _require_maximum(self, what: str) -> None:
         if not self.converged:
             raise ModelError(
-                f"The fit did not converge ({self._estimate.problem}), and a {what} must start from the maximum. "
-                "Simplify the model, or fit again with start=fit.params."
+                f"The fit did not converge ({self._estimate.problem}), and a {what} must start from the "
+                "maximum. Simplify the model, or fit again with start=fit.params."
             )
 
     def _linear_function(
@@ -51,21 +51,21 @@ class Intervals(FitBase):
         if len(found.inputs) > 1:
             varying = [column for column in found.inputs if found.inputs[column].nunique() > 1]
             raise ModelError(
-                f"That is {len(found.inputs)} values of {name}, and a profile is of one. Give a single value of "
-                f"{listing(varying)}, or name a coefficient."
+                f"That is {len(found.inputs)} values of {name}, and a profile is of one. Give a single value "
+                f"of {listing(varying)}, or name a coefficient."
             )
         moved = theta + np.nan_to_num(structure.free * 0.01 * np.cos(np.arange(len(theta))))
         elsewhere = FitBase(structure, replace(self._estimate, theta=moved))._predict(name, at, values)
         gradient = found.gradients[0]
         if gradient[structure.public.stop :].any():
             raise ModelError(
-                f"{name} at one time includes a (1|time) effect, which is integrated out and has no profile. Use "
-                "predict, or profile a coefficient."
+                f"{name} at one time includes a (1|time) effect, which is integrated out and has no profile. "
+                "Use predict, or profile a coefficient."
             )
         if not np.allclose(elsewhere.gradients[0], gradient, rtol=1e-6, atol=1e-8):
             raise ModelError(
-                f"{name} is not a linear function of the coefficients on any link scale, so it cannot be profiled. "
-                "Profile a coefficient, or use the bootstrap's predict."
+                f"{name} is not a linear function of the coefficients on any link scale, so it cannot be "
+                "profiled. Profile a coefficient, or use the bootstrap's predict."
             )
         return gradient, float(found.linear[0] - gradient @ theta), found.inverse
 
@@ -82,15 +82,15 @@ class Intervals(FitBase):
         """The profile-likelihood interval, as (lower, upper). It also works on a boundary.
 
         Args:
-            name: A coefficient, such as "survival:mass"; or a parameter of `predict`, such as "recovery", for an
-                interval on its natural scale.
+            name: A coefficient, such as "survival:mass"; or a parameter of `predict`, such as "recovery", for
+                an interval on its natural scale.
             at: A table of one row, in place of `values`.
             level: The interval's coverage.
             progress: Whether to show progress; by default, in a terminal or notebook if it takes long.
             **values: For a parameter, the one place at which it is wanted, such as `time=2001`.
 
-        An end that the data do not limit is infinite, or 0 or 1 for a probability. One that cannot be found is NaN,
-        with a `ConvergenceWarning`.
+        An end that the data do not limit is infinite, or 0 or 1 for a probability. One that cannot be found
+        is NaN, with a `ConvergenceWarning`.
         """
         from mrr_jax.inference.profile import Bound, Profile
 
@@ -98,9 +98,7 @@ class Intervals(FitBase):
         gradient, offset, inverse = self._linear_function(name, at, values)
         self._require_maximum("profile")
         if not gradient[self._structure.free].any():
-            raise ModelError(
-                f"{name} is fixed{' there' * (bool(values) or at is not None)}, not estimated, so it has no interval."
-            )
+            raise ModelError(f"That value of {name} is fixed, not estimated, so it has no interval.")
         if self._uncertainty.judge(gradient[None])[1][0] == NO_DATA:
             bounds = [Bound(-np.inf), Bound(np.inf)]
         else:
@@ -126,13 +124,13 @@ class Intervals(FitBase):
         batched: bool | None = None,
         progress: bool | None = None,
     ) -> Bootstrap:
-        """Fit the model to `n` replicates of the data. Anything in the result's `warnings` gives a `FitWarning`.
+        """Fit the model to `n` replicates of the data. The result's `warnings` are also issued.
 
         Args:
             n: The number of replicates.
             seed: The same seed gives the same replicates, wherever they run.
-            method: "parametric" simulates as `simulate` does; "animals" draws animals with replacement. The default
-                is "parametric", except for a trinomial fit, which cannot simulate.
+            method: "parametric" simulates as `simulate` does; "animals" draws animals with replacement. The
+                default is "parametric", except for a trinomial fit, which cannot simulate.
             workers: The number of local processes to start.
             executor: A `concurrent.futures` executor to use in their place. It is left running.
             checkpoint: A file that keeps finished replicates, from which the same call resumes.
@@ -151,7 +149,8 @@ class Intervals(FitBase):
             raise ModelError(f"There is no bootstrap method {method!r}. {suggestion(method, _METHODS)}")
         if method == "parametric" and self.method == "trinomial":
             raise ModelError(
-                "The trinomial method has no model of the covariate, so it cannot simulate. Bootstrap over animals."
+                "The trinomial method has no model of the covariate, so it cannot simulate. Bootstrap over "
+                "animals."
             )
         plan = plan_of(workers, executor, checkpoint, batched, progress)
         job = BootstrapJob(self._structure, self._estimate, method, master_seed(seed, checkpoint))

@@ -34,7 +34,7 @@ def plan_of(workers: Any, executor: Any, checkpoint: Any, batched: Any, progress
         )
     if checkpoint is not None and not isinstance(checkpoint, str | os.PathLike):
         raise ModelError(f"checkpoint= must be the name of a file, not {checkpoint!r}.")
-    if batched is not None and not isinstance(batched, bool | np.bool_):
+    if batched is not None and not isinstance(batched, bool):
         raise ModelError(f"batched= must be True, False or None, not {batched!r}.")
     return Plan(
         1 if workers is None else whole_number(workers, "workers="), executor, checkpoint, batched, progress

@@ -53,29 +53,29 @@ class Study:
 
     @property
     def estimates(self) -> pd.DataFrame:
-        """A row per data set, model and coefficient: estimate, se, lower and upper, or NaN and a note on why."""
+        """A row per data set, model and coefficient: estimate, se, lower, upper, and why any is NaN."""
         return self._estimates.copy()
 
     @property
     def fits(self) -> pd.DataFrame:
-        """A row per data set and model: loglik, n_params, aic, delta_aic, boundary, and the reason for a failure."""
+        """A row per data set and model: loglik, n_params, aic, delta_aic, boundary and failure."""
         return self._fits.copy()
 
     @property
     def models(self) -> pd.DataFrame:
-        """By model: n_failed, n_boundary, and as `aic_choice` the share of `n_compared` data sets that it won.
+        """By model: n_failed, n_boundary, and `aic_choice`, the share of `n_compared` data sets won.
 
-        A model is compared only with its `rivals`, whose likelihoods are of the same data, and only where all of
-        them were fitted.
+        A model is compared only with its `rivals`, whose likelihoods are of the same data, and only where all
+        of them were fitted.
         """
         return self._models.copy()
 
     @property
     def performance(self) -> pd.DataFrame:
-        """By model and coefficient: bias, relative bias with its 2.5% and 97.5% quantiles, width, coverage, power.
+        """By model and coefficient: bias, relative bias and its quantiles, width, coverage and power.
 
-        `power` is the share of all data sets whose interval excludes 0. The rest are over the `n` data sets that
-        gave an estimate. A column that ends in `_mcse` is a Monte Carlo standard error.
+        `power` is the share of all data sets whose interval excludes 0. The rest are over the `n` data sets
+        that gave an estimate. A column that ends in `_mcse` is a Monte Carlo standard error.
         """
         return self._performance.copy()
 
@@ -97,14 +97,16 @@ class Study:
             }:
                 notes.append(
                     f"Some fits of '{model}' gave no estimate (a boundary, confounding or no data) of: "
-                    f"{listing(f'{name} ({count})' for name, count in missing.items())}. Bias, width and coverage "
-                    "leave those out, and so look better than they are."
+                    f"{listing(f'{name} ({count})' for name, count in missing.items())}. Bias, width and "
+                    "coverage leave those out, and so look better than they are."
                 )
         return tuple(notes)
 
     def summary(self) -> Summary:
         """The main figures: text when printed, HTML in a notebook."""
-        opening = f"{len(self.seeds)} simulated data sets from seed {self.seed}. Intervals are {100 * self.level:g}%."
+        opening = (
+            f"{len(self.seeds)} simulated data sets from seed {self.seed}; {100 * self.level:g}% intervals."
+        )
         sections = (
             Section("", (opening,)),
             *([Section("Warnings", self.warnings)] if self.warnings else []),
@@ -144,8 +146,8 @@ def _check_simulator(simulate: Any) -> None:
         inspect.signature(simulate).bind(seed=0)
     except TypeError:
         raise ModelError(
-            "simulate must be a function that takes seed= alone and returns Histories, such as fit.simulate or "
-            "lambda seed: model.simulate(design, params, seed=seed)."
+            "simulate must be a function that takes seed= alone and returns Histories, such as fit.simulate "
+            "or lambda seed: model.simulate(design, params, seed=seed)."
         ) from None
 
 
@@ -179,13 +181,15 @@ def study(
     batched: bool | None = None,
     progress: bool | None = None,
 ) -> Study:
-    """Simulate `n` data sets and fit every model to each. Anything in the result's `warnings` gives a `FitWarning`.
+    """Simulate `n` data sets and fit every model to each. The result's `warnings` are also issued.
 
     Args:
         simulate: Called as `simulate(seed=...)` for each data set, such as `fit.simulate`.
-        models: A model, or several by name. `(model, {"method": "trinomial"})` adds `method`, `grid` or `device`.
+        models: A model, or several by name. `(model, {"method": "trinomial"})` adds `method`, `grid` or
+            `device`.
         n: The number of data sets.
-        truth: The true values of the coefficients to be judged. Without it, all are shown, with no bias or coverage.
+        truth: The true values of the coefficients to be judged. Without it, all are shown, with no bias or
+            coverage.
         seed: The same seed gives the same study, wherever it runs.
         level: The nominal coverage of the Wald intervals.
         workers: The number of local processes to start.

@@ -90,7 +90,7 @@ def _record(estimate: Estimate) -> Record:
 
 
 def limits(edges: Edges, theta: Theta, gradients: Gradients) -> Rows:
-    """Where functions go as the estimates on a boundary move on out: inf, -inf, or NaN if that depends on how."""
+    """Where functions go as boundary estimates move on out: inf, -inf, or NaN if that depends on how."""
     outward = np.array([edge.side * edge.direction for edge in edges.find(theta)]).reshape(-1, len(theta))
     moves = gradients @ outward.T
     noise = 1e-6 * np.abs(moves).max(axis=1, keepdims=True, initial=0)
@@ -99,7 +99,7 @@ def limits(edges: Edges, theta: Theta, gradients: Gradients) -> Rows:
 
 
 def determined(job: BootstrapJob, record: Record, values: Rows, gradients: Gradients) -> Rows:
-    """A replicate's values on the link scale, without the arbitrary ones at which its search happened to stop.
+    """A replicate's values on the link scale, without the arbitrary ones at which its search stopped.
 
     A value on a boundary is infinite. One that the replicate, or the original data, leave open is NaN.
     """
@@ -115,7 +115,7 @@ def determined(job: BootstrapJob, record: Record, values: Rows, gradients: Gradi
 
 
 def percentiles(values: Float[np.ndarray, " replicates"], shares: Sequence[float]) -> list[float]:
-    """Quantiles of the values that are not NaN, interpolated at position (n + 1) * share. Infinite values count."""
+    """Quantiles, interpolated at position (n + 1) * share. Infinite values count, and NaN does not."""
     ordered = np.sort(values[~np.isnan(values)])
     if not len(ordered):
         return [np.nan] * len(shares)

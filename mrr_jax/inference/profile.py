@@ -23,14 +23,14 @@ _FAR = 20.0  # logits
 
 
 class Bound(NamedTuple):
-    """One end of an interval: infinite if the data set none, and NaN, with the `problem`, if it was not found."""
+    """One end of an interval: infinite if there is none; NaN, with the `problem`, if it was not found."""
 
     value: float
     problem: str = ""
 
 
 class _Point(NamedTuple):
-    """The best coefficients at a distance from the estimate; how far the log-likelihood has fallen, and how fast."""
+    """The best coefficients at a distance from the estimate; the log-likelihood's fall, and its rate."""
 
     distance: float
     theta: Theta
@@ -76,7 +76,8 @@ class Profile:
         self.inverse = others.T @ (fitter.inverse - np.outer(pull, pull) / (normal @ pull)) @ others
         self.length = float(np.sqrt(normal @ pull))  # the standard error, if there is one
         self.reason = known.judge(gradient[None])[1][0]
-        # The way in which the other coefficients are expected to follow: along a flat direction if there is one.
+        # The way in which the other coefficients are expected to follow: along a flat direction if there is
+        # one.
         flat = np.hstack([known.boundary, known.confounded, known.no_data])
         path = flat @ (gradient @ flat) if self.reason else fitter.scale @ pull
         self.path = path / (gradient @ path)
@@ -148,8 +149,8 @@ class Profile:
             if latest.drop < -_HIGHER and not latest.problem:
                 return Bound(
                     np.nan,
-                    f"The search found a log-likelihood {-latest.drop:.3g} above the fit's, which is therefore not "
-                    "the highest peak. Fit again from other values with start=.",
+                    f"The search found a log-likelihood {-latest.drop:.3g} above the fit's, which is "
+                    "therefore not the highest peak. Fit again from other values with start=.",
                 )
             if not latest.drop < z**2 / 2 or latest.problem:
                 outside = latest

@@ -86,8 +86,8 @@ class Refitter:
     def _is_peak(self, search: Search) -> bool:
         """Whether the surface curves down in every direction, from a few gradients in place of a Hessian.
 
-        In units of the original's standard errors the information A is near the identity. Conjugate gradients on
-        A x = 0 then shrink a random x to nothing in a few steps, unless a direction is flat or curves up.
+        In units of the original's standard errors the information A is near the identity. Conjugate gradients
+        on A x = 0 then shrink a random x to nothing in a few steps, unless a direction is flat or curves up.
         """
         strength, axes = np.linalg.eigh(self.inverse)
         directions = self.scale @ (axes * np.sqrt(np.abs(strength)))
@@ -130,7 +130,7 @@ class Refitter:
         return self._finish(self._search(data, start))
 
     def starts(self, datasets: Sequence[Histories], batched: bool) -> list[Theta | None]:
-        """Where to start on each data set: if `batched`, where a search of all at once on the device ended."""
+        """Where to start on each data set: if `batched`, where the device's joint search ended."""
         if not batched or not datasets:
             return [None] * len(datasets)
         from mrr_jax.inference.batched import refit_many

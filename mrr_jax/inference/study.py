@@ -93,7 +93,7 @@ def _record(structure: Structure, estimate: Estimate) -> Record:
 
 @dataclass(eq=False)
 class StudyJob:
-    """Each model is first fitted to an early data set. That *pilot* lends its start, curvature and grid to the rest.
+    """Each model's fit to an early data set, its *pilot*, lends a start, curvature and grid to the rest.
 
     A data set that the pilot does not suit, or whose fit from there is at all unusual, is fitted afresh.
     """
@@ -123,7 +123,7 @@ class StudyJob:
         return datasets
 
     def trial(self) -> Bound:
-        """Each model bound to the first few data sets. Raises for a mistake that would spoil every replicate."""
+        """Each model bound to the first few data sets. Raises for a mistake that would spoil all."""
         datasets = self._early(_TRIED_FIRST)
         (number, first), *others = datasets.items()
         if (others and all(data == first for _, data in others)) or self.data(number) != first:

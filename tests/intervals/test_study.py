@@ -88,7 +88,7 @@ def test_each_fit_is_what_model_fit_gives_and_only_like_is_compared(small_fit, s
     data = small_fit.simulate(seed=result.seeds[5])
     for name, method in (("mass", "full"), ("tri", "trinomial")):
         afresh = small_fit.model.fit(data, method=method)
-        found = result.estimates.query("replicate == 5 and model == @name").set_index("coefficient")
+        found = result.estimates.query(f"replicate == 5 and model == '{name}'").set_index("coefficient")
         np.testing.assert_allclose(found["se"], afresh.se, rtol=1e-3)
         assert (abs(found["estimate"] - afresh.params) < 1e-3 * afresh.se)[afresh.se.notna()].all()
         assert result.fits.query("replicate == 5 and model == @name")["aic"].item() == pytest.approx(

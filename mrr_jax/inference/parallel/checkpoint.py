@@ -21,7 +21,7 @@ _FORMAT, _VERSION = "mrr_jax checkpoint", 1
 
 
 def digest(data: Histories) -> str:
-    """A name for these data. Covariates count to single precision, as machines simulate the last bit differently."""
+    """A name for these data. Covariates are rounded, as machines simulate the last bit differently."""
     rounded = {name: values.astype(np.float32).astype(float) for name, values in data.covariates.items()}
     plain = to_json(data._replace(covariates=rounded, notes=()))
     return hashlib.sha256(json.dumps(plain, sort_keys=True).encode()).hexdigest()
@@ -44,7 +44,7 @@ def _parsed(line: bytes) -> Any:
 
 
 class Checkpoint:
-    """Opens or starts the file for a job, which is described by name and value. `finished` is what it held."""
+    """Opens or starts the file for a job, described by name and value. `finished` is what it held."""
 
     def __init__(self, path: str | os.PathLike[str], job: Mapping[str, Any]) -> None:
         self.path = Path(path).expanduser()
@@ -79,8 +79,8 @@ class Checkpoint:
         for number, line in enumerate(lines, 2):
             if not (isinstance(line, list) and len(line) == 3 and line[2] == _seal(*line[:2])):
                 raise ModelError(
-                    f"Line {number} of the checkpoint {self.path} is damaged. Delete that line, and its replicate "
-                    "will be run again."
+                    f"Line {number} of the checkpoint {self.path} is damaged. Delete that line, and its "
+                    "replicate will be run again."
                 )
             self.finished[line[0]] = line[1]
 

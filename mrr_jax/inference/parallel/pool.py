@@ -1,7 +1,7 @@
 """A pool of fresh local processes.
 
-loky starts them without forking JAX's threads and without importing the user's script again, so a script needs no
-`if __name__ == "__main__"`.
+loky starts them without forking JAX's threads and without importing the user's script again, so a script
+needs no `if __name__ == "__main__"`.
 """
 
 from __future__ import annotations
@@ -44,7 +44,7 @@ def _start_worker(directory: Path | None) -> None:
 
 @contextmanager
 def local_pool(workers: int) -> Iterator[Executor]:
-    """Workers that divide the cores between them and share the cache of compiled code. They end with the block."""
+    """Workers that divide the cores and share the cache of compiled code. They end with the block."""
     import loky
 
     environment = dict.fromkeys(_THREAD_LIMITS, str(max(1, loky.cpu_count() // workers))) | {

@@ -74,12 +74,15 @@ def _pack(job: Job) -> bytes:
         return cloudpickle.dumps(job)
     except (TypeError, pickle.PicklingError) as error:
         raise ModelError(
-            f"The job cannot be sent to workers: {error}. A function that it uses must not refer to an open file, "
-            "a connection or a lock."
+            f"The job cannot be sent to workers: {error}. A function that it uses must not refer to an open "
+            "file, a connection or a lock."
         ) from None
 
 
-def _farm_out(executor: Executor, packed: bytes, tasks: list[list[int]], batched: bool, keep: Keep) -> None:
+def _farm_out(
+    executor: Executor, packed: bytes, tasks: list[list[int]], batched: bool, keep: Keep, cancel: bool
+) -> None:
+    """Keep results as they come, and on the way out any that came meanwhile. Then `cancel` the rest."""
     waiting, window = iter(tasks), int(np.clip(_BYTES_IN_FLIGHT // len(packed), 16, 2048))
     running: set[Future] = set()
     try:
@@ -95,21 +98,20 @@ def _farm_out(executor: Executor, packed: bytes, tasks: list[list[int]], batched
         for future in running:
             if future.done() and not future.cancelled() and future.exception() is None:
                 keep(future.result())
-        # The tasks of a local pool end with it, and loky cannot stop a pool that holds cancelled ones.
-        for future in running if not type(executor).__module__.startswith("loky") else ():
-            future.cancel()
+            elif cancel:
+                future.cancel()
 
 
 def _dispatch(job: Job, plan: Plan, missing: Callable[[], list[int]], keep: Keep) -> None:
     structure = job.prepare()
-    batched = is_default(structure) if plan.batched is None else bool(plan.batched)
+    batched = is_default(structure) if plan.batched is None else plan.batched
 
     def tasks() -> list[list[int]]:
         numbers, size = missing(), MOST_AT_ONCE if batched else 1
         return [numbers[k : k + size] for k in range(0, len(numbers), size)]
 
     if plan.executor is not None:
-        return _farm_out(plan.executor, _pack(job), tasks(), batched, keep)
+        return _farm_out(plan.executor, _pack(job), tasks(), batched, keep, cancel=True)
     if plan.workers == 1:
         for numbers in tasks():
             keep(job.run(numbers, batched))
@@ -117,7 +119,8 @@ def _dispatch(job: Job, plan: Plan, missing: Callable[[], list[int]], keep: Keep
     for restarts_left in reversed(range(_MOST_RESTARTS + 1)):
         try:
             with local_pool(max(1, min(plan.workers, len(tasks())))) as pool:
-                return _farm_out(pool, _pack(job), tasks(), batched, keep)
+                # Its tasks end with the pool, so there is nothing to cancel.
+                return _farm_out(pool, _pack(job), tasks(), batched, keep, cancel=False)
         except BrokenExecutor as error:
             if not restarts_left:
                 error.add_note("Workers keep dying. If memory is running out, use fewer.")
@@ -148,9 +151,9 @@ def run(job: Job, n: int, plan: Plan, title: str) -> list[Record]:
         except BaseException as error:
             if records:
                 error.add_note(
-                    f"{len(records)} of {n} replicates are kept in {checkpoint.path}. The same call resumes the run."
+                    f"{len(records)} of {n} replicates are kept in {checkpoint.path}. Run again to resume."
                     if checkpoint
-                    else f"{len(records)} of {n} replicates had finished. With checkpoint= they would be kept."
+                    else f"{len(records)} of {n} replicates had finished. A checkpoint would keep them."
                 )
             raise
     return [records[k] for k in range(n)]
