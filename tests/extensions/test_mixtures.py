@@ -70,6 +70,18 @@ def test_three_classes_reach_the_best_of_many_independent_climbs(seed):
     assert fit.predict("survival")["estimate"].is_monotonic_increasing
 
 
+def test_classes_that_the_data_do_not_hold_are_not_silent():
+    # Animals that are never missed twice running vary less than chance allows.
+    codes = sample(3000, [1], [0.5], [1]).codes.copy()
+    for t in range(2, 6):
+        codes[(codes[:, t - 2] == 1) & (codes[:, t - 1] == 0) & (codes[:, t + 1 :] > 0).any(axis=1), t] = 1
+    data = mrr.Histories(codes)
+    fit = mrr.Model(recapture="0 + mixture", mixtures=2).fit(data)
+    assert fit.loglik == pytest.approx(mrr.Model().fit(data).loglik, abs=1e-4)
+    assert np.isnan(fit.se["mixture.share[2]:Intercept"])
+    assert "mixture.share[2]" in " ".join(fit.warnings)
+
+
 def test_shares_summary_and_simulation(fit):
     shares, logit = fit.predict("mixture"), "mixture.share[2]:Intercept"
     np.testing.assert_allclose(shares["estimate"], softmax([0, fit.params[logit]]))

@@ -19,10 +19,11 @@ def trinomial(data, survival, recapture, recovery):
 
 
 @pytest.fixture(scope="module")
-def data(small_data):
+def data():
     """Some encounters unweighed, some rows standing for two animals, and some animals removed."""
-    random, codes = np.random.default_rng(1), small_data.codes
-    mass = np.where(random.random(codes.shape) < 0.2, np.nan, small_data.covariates["mass"])
+    random, complete = np.random.default_rng(1), mrr.datasets.scenario(2, seed=1)
+    codes = complete.codes
+    mass = np.where(random.random(codes.shape) < 0.2, np.nan, complete.covariates["mass"])
     removed = random.random(len(codes)) < 0.15
     codes = np.where(removed[:, None], codes % 2, codes)
     counts = random.integers(1, 3, len(codes)) * np.where(removed, -1, 1)

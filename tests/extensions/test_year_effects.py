@@ -4,10 +4,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scipy.special import expit, logit, logsumexp
+from scipy.stats import multivariate_normal
 
 import mrr_jax as mrr
 from tests.extensions import reference
-from tests.extensions.reference import laplace, live_dead, logistic, slopes
+from tests.extensions.reference import laplace, live_dead, logistic, slopes, standard_normal
 
 MODEL = mrr.Model(survival="1 + (1|time)", recapture="1 + (1|time)")
 
@@ -62,6 +63,21 @@ def test_brute_force_integration(data):
     proposal = np.tile(np.log(reference.normal(z, 0, 1)).sum(axis=1), 2) - np.log(np.diag(root)).sum()
     exact = logsumexp(given_effects(data, at)(effects) + prior - proposal) - np.log(40_000)
     assert MODEL.likelihood(data).value(at) == pytest.approx(exact, abs=0.02)
+
+
+def test_year_effects_with_individual_effects_and_latent_classes(data):
+    (codes, counts), (z, weights) = np.unique(data.codes, axis=0, return_counts=True), standard_normal(41, 7)
+
+    def loglik(u):
+        recapture, recovery = expit(0.2 + 0.9 * z)[:, None, None], expit([-1, 0.5])[:, None, None, None]
+        return (
+            np.log(expit([-0.4, 0.4]) @ (weights @ live_dead(codes, expit(0.5 + u), recapture, recovery)))
+            @ counts
+        )
+
+    model = mrr.Model(survival="1 + (1|time)", recapture="1 + (1|id)", recovery="0 + mixture", mixtures=2)
+    value = model.likelihood(data).value([0.5, 0.2, -1, 0.5, 0.4, np.log(0.6), np.log(0.9)])
+    assert value == pytest.approx(laplace(loglik, np.full(4, 0.6))[0], abs=1e-3)
 
 
 def test_shrunken_yearly_estimates_carry_the_uncertainty_of_the_effects_and_the_coefficients(data, fit):
@@ -137,8 +153,6 @@ def test_zero_variance_is_a_boundary_and_gives_the_fixed_model():
 
 def test_year_effects_in_the_process_mean_against_their_closed_form():
     # When all is measured the model is a linear mixed one, for which Laplace's approximation is exact.
-    from scipy.stats import multivariate_normal
-
     random = np.random.default_rng(1)
     mass = 10 + random.normal(size=5) + random.normal(size=(12, 5))
     process = mrr.Process(mean="mass + (1|time)", initial=None)
