@@ -154,6 +154,17 @@ def choose(
     return new
 
 
+def in_use() -> dict[Hashable, list[Capacity]]:
+    """The capacities that this process has chosen, by family."""
+    return {family: list(known) for family, known in list(_in_use.items())}
+
+
+def adopt(theirs: dict[Hashable, list[Capacity]]) -> None:
+    """Prefer another process's capacities, so that the code it put in the cache suits this one too."""
+    for family, known in theirs.items():
+        _in_use[family] = [*known, *(x for x in _in_use[family] if x not in known)]
+
+
 def grid_length(family: Hashable, points: int) -> int:
     """The padded length of a grid: one in use that is not much longer, else the next multiple of 8."""
     longest = max(1.35 * points, min(2 * points, points + 32))

@@ -66,12 +66,24 @@ def test_dask(binomial_fit, serial):
     assert_same(result.params, serial)
 
 
-def test_workers_share_the_cache_and_divide_the_cores():
-    def look():
-        return cache.directory_in_use(), os.environ["OPENBLAS_NUM_THREADS"], os.environ["PJRT_NPROC"]
+def test_a_worker_finds_its_code_in_the_cache(small_fit):
+    def threads():
+        return os.environ["OPENBLAS_NUM_THREADS"], os.environ["PJRT_NPROC"]
 
+    def stored():
+        return cache.directory_in_use()
+
+    def forbid_compiling():
+        from mrr_jax.engine import compiled
+
+        compiled._tracing = None  # entering it, to trace a program, now raises
+
+    expected = small_fit.bootstrap(4, seed=5, batched=False).params
     with local_pool(1) as pool:
-        assert pool.submit(look).result() == (cache.directory_in_use(), *[str(loky.cpu_count())] * 2)
+        assert pool.submit(threads).result() == (str(loky.cpu_count()),) * 2
+        assert pool.submit(stored).result() == cache.directory_in_use()
+        pool.submit(forbid_compiling).result()
+        assert_same(small_fit.bootstrap(4, seed=5, batched=False, executor=pool).params, expected)
 
 
 def test_a_killed_worker_is_replaced(binomial_fit, binomial, tmp_path):

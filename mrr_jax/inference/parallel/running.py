@@ -19,11 +19,13 @@ from mrr_jax.errors import ModelError
 from mrr_jax.inference.batched import MOST_AT_ONCE, is_default
 from mrr_jax.inference.parallel.checkpoint import Checkpoint, Record
 from mrr_jax.inference.parallel.pool import local_pool
+from mrr_jax.model import capacity
 from mrr_jax.model.structure import Structure
 from mrr_jax.progress import progress_line
 
 _BYTES_IN_FLIGHT = 2**28
 _MOST_RESTARTS = 2
+_unpacking = threading.Lock()
 
 Keep = Callable[[Mapping[int, Record]], None]
 
@@ -59,7 +61,11 @@ def replicate_seed(seed: int, number: int) -> int:
     )
 
 
-_unpacked, _unpacking = lru_cache(maxsize=1)(pickle.loads), threading.Lock()
+@lru_cache(maxsize=1)
+def _unpacked(packed: bytes) -> Job:
+    job, shapes = pickle.loads(packed)
+    capacity.adopt(shapes)
+    return job
 
 
 def _task(packed: bytes, numbers: Sequence[int], batched: bool) -> dict[int, Record]:
@@ -71,7 +77,7 @@ def _task(packed: bytes, numbers: Sequence[int], batched: bool) -> dict[int, Rec
 
 def _pack(job: Job) -> bytes:
     try:
-        return cloudpickle.dumps(job)
+        return cloudpickle.dumps((job, capacity.in_use()))
     except (TypeError, pickle.PicklingError) as error:
         raise ModelError(
             f"The job cannot be sent to workers: {error}. A function that it uses must not refer to an open "
