@@ -9,7 +9,7 @@ import pandas as pd
 
 from mrr_jax.display import Section, Summary
 from mrr_jax.errors import ModelError, listing
-from mrr_jax.inference.bayes.agreement import MOST_SHIFT, MOST_STRETCH, problems, side_by_side
+from mrr_jax.inference.bayes.agreement import MOST_SHIFT, MOST_STRETCH, UNCLEAR, problems, side_by_side
 from mrr_jax.inference.bayes.draws import Draws
 from mrr_jax.inference.estimate import FIXED, Estimate
 from mrr_jax.inference.prediction import normal_quantile
@@ -33,6 +33,8 @@ def _verdict(table: pd.DataFrame) -> list[str]:
         )
     elif compared.any():
         lines.append(f"None of the {compared.sum()} coefficients compared differs by more than {rule}.")
+    if len(unclear := table.index[table.note == UNCLEAR]):
+        lines.append(f"Beyond those limits, but more draws are needed to tell: {listing(unclear)}.")
     if len(rest := table.index[~compared & (table.note != FIXED)]):
         lines.append(
             f"Without a standard error, so not compared and sensitive to the prior: {listing(rest)}."

@@ -11,6 +11,7 @@ from mrr_jax.inference.estimate import Estimate
 from mrr_jax.inference.prediction import coefficient_table
 
 MOST_SHIFT, MOST_STRETCH = 0.3, 0.2  # of the mean, in standard errors; of the sd, as a share of one
+UNCLEAR = "unclear"  # beyond a limit, but not by two Monte Carlo errors
 _MOST_R_HAT, _LEAST_ESS, _MOST_GRID_ERROR = 1.01, 400, 0.1
 
 
@@ -22,9 +23,10 @@ def side_by_side(estimate: Estimate, draws: Draws) -> pd.DataFrame:
     shifted = table["shift"].abs() > MOST_SHIFT + 2 * posterior.mcse.fillna(0) / table.se
     stretched = (table.sd_ratio - 1).abs() > MOST_STRETCH + 2 * draws.diagnostics.mcse_sd.fillna(0) / table.se
     table["disagrees"] = shifted | stretched
+    beyond = (table["shift"].abs() > MOST_SHIFT) | ((table.sd_ratio - 1).abs() > MOST_STRETCH)
     table["note"] = np.select(
-        [shifted & stretched, shifted, stretched],
-        ["mean and sd differ", "mean differs", "sd differs"],
+        [shifted & stretched, shifted, stretched, beyond],
+        ["mean and sd differ", "mean differs", "sd differs", UNCLEAR],
         fitted.note.to_numpy(str),
     )
     return table

@@ -15,7 +15,7 @@ from numpyro.distributions import Distribution, biject_to, constraints
 from scipy import linalg
 
 from mrr_jax.inference.bayes.priors import Priors, defaults
-from mrr_jax.inference.estimate import Estimate
+from mrr_jax.inference.estimate import CONFOUNDED, Estimate
 from mrr_jax.model.structure import Structure
 
 
@@ -125,6 +125,11 @@ def coordinates(structure: Structure, estimate: Estimate, priors: Priors) -> Coo
     room = np.zeros((structure.size, len(slots)))
     room[slots] = np.diag(np.sqrt(np.maximum(np.exp(2 * effects.typical) - fitted**2, 0)))
     axes = np.hstack([axes, room])
+    # A ridge bends, so its direction at the estimate would mislead: its coefficients move independently.
+    assert estimate.uncertainty is not None
+    on_ridge = estimate.uncertainty.judge(np.eye(structure.size))[1] == CONFOUNDED
+    alone = np.diag(np.linalg.norm(axes, axis=1))[:, on_ridge]
+    axes = np.hstack([axes * ~on_ridge[:, None], alone])
     for own, law in priors.own:
         if law.support is not constraints.real:
             into_support = biject_to(law.support)
