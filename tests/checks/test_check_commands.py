@@ -87,7 +87,7 @@ def test_each_command_prints_the_library_table(folder, small_fit):
         ),
         (("check", "cjs", folder / "data.csv"), mrr.cjs_tests(small_fit.data)),
         (("survivorship", saved, "mass=10,20", "--start", 3), small_fit.survivorship(mass=[10, 20], start=3)),
-        (("survivorship", saved, "--life-expectancy", "--during", "2..4"), small_fit.life_expectancy()),
+        (("survivorship", saved, "--life-expectancy", "--during", "2..4:1"), small_fit.life_expectancy()),
     ]
     for words, expected in pairs:
         pd.testing.assert_frame_equal(table(*words), expected, check_dtype=False, rtol=1e-4)

@@ -27,6 +27,7 @@ LONGEST = 200  # steps, when no horizon is given
 _MOST_STEPS = 5000
 _AGREEMENT = 1e-5
 _MOST_POINTS = {0: 1, 1: 2000, 2: 12_000}
+_MOST_CORRELATED = 6000  # their kernel does not factor, so memory goes with the square
 
 
 @dataclass(frozen=True)
@@ -195,8 +196,9 @@ class Lives:
                 reach = Span(at - 4 * span.spacing, at + 4 * span.spacing, span.spacing)
                 spans[axis.name] = span.union(reach) if axis.name in held else span
         wider, finer = (0.4, 1.1) if len(spans) == 1 else (0.15, 1.1)
-        previous = None
-        while np.prod([(x.upper - x.lower) / x.spacing for x in spans.values()]) <= _MOST_POINTS[len(spans)]:
+        is_dense = len(spans) > 1 and self.structure.spec.correlated
+        previous, most = None, _MOST_CORRELATED if is_dense else _MOST_POINTS[len(spans)]
+        while np.prod([(x.upper - x.lower) / x.spacing for x in spans.values()]) <= most:
             projection = Projection(self.structure, spans, held, marking, steps)
             if not spans:
                 return projection
