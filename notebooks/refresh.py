@@ -10,7 +10,8 @@ from pathlib import Path
 import nbformat
 from nbclient import NotebookClient
 
-_PROGRESS = re.compile(r"\r[^\r\n]*")
+# A progress line, or the advice to install widgets for one that importing numpyro brings.
+_PROGRESS = re.compile(r"\r[^\r\n]*|.*TqdmWarning: IProgress not found.*\n.*")
 
 
 def execute(notebook: nbformat.NotebookNode) -> nbformat.NotebookNode:
@@ -20,7 +21,7 @@ def execute(notebook: nbformat.NotebookNode) -> nbformat.NotebookNode:
 
 
 def without_progress(notebook: nbformat.NotebookNode) -> nbformat.NotebookNode:
-    """Drop the progress lines, which mean nothing once the work is done. Warnings stay."""
+    """Drop the progress lines, which mean nothing once the work is done. Other warnings stay."""
     for cell in notebook.cells:
         for output in list(cell.get("outputs", ())):
             if output.get("name") == "stderr" and not _PROGRESS.sub("", output.text).strip():
