@@ -19,6 +19,7 @@ from mrr_jax.model.grid import Grid
 from mrr_jax.model.simulation import simulate
 from mrr_jax.model.structure import Structure
 from mrr_jax.report import summary
+from mrr_jax.report.cautions import cautions
 
 if TYPE_CHECKING:
     from mrr_jax.api.model import Model
@@ -118,7 +119,7 @@ class FitBase:
     @property
     def warnings(self) -> tuple[str, ...]:
         """Every reason not to take a number at face value, as in the summary."""
-        return summary.cautions(self._structure, self._estimate)
+        return cautions(self._structure, self._estimate)
 
     def summary(self) -> Summary:
         """The data, model, warnings and estimates: text when printed, HTML in a notebook."""

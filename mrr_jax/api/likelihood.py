@@ -13,11 +13,12 @@ from numpy.typing import ArrayLike
 
 from mrr_jax.api.options import grid_of
 from mrr_jax.errors import GridWarning, ModelError
+from mrr_jax.inference.estimate import PROMISED_ERROR
 from mrr_jax.inference.objective import Objective
 from mrr_jax.inference.pure_likelihood import PureLikelihood, Tensors
 from mrr_jax.inference.starting import coordinates, starting_values
 from mrr_jax.inference.surface import Surface, surface
-from mrr_jax.inference.verification import PROMISED_ERROR, GivenGrid, Verifier, converged
+from mrr_jax.inference.verification import GivenGrid, Verifier, converged
 from mrr_jax.model.grid import Grid
 from mrr_jax.model.parameters import Theta
 from mrr_jax.model.structure import Structure

@@ -75,7 +75,7 @@ class Model(Specification):
             # JAX loads here, after the input has been checked.
             from mrr_jax.api.fit import Fit
             from mrr_jax.inference.fitting import maximise
-            from mrr_jax.report.summary import convergence_problem, grid_problem
+            from mrr_jax.report.cautions import convergence_problem, grid_problem
 
             estimate = maximise(structure, grid, start, most_iterations, tick, mixed)
         if problem := convergence_problem(estimate):

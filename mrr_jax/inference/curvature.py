@@ -20,12 +20,12 @@ _FLAT_SHARE = 1e-4
 
 
 class Verdict(NamedTuple):
-    """`newton` and `ascent` are in the search's coordinates. `ascent` is set at a saddle."""
+    """`inverse` and `ascent` are in the search's coordinates. `ascent` is set at a saddle."""
 
     uncertainty: Uncertainty
-    newton: Float[np.ndarray, " free"]
-    gain: float  # the rise in log-likelihood that the Newton step promises
+    gain: float  # the rise in log-likelihood that a Newton step promises
     inverse: Square
+    inside: Directions  # all that are not on a boundary, each about a standard error long
     ascent: Float[np.ndarray, " free"] | None
 
 
@@ -62,7 +62,6 @@ def examine(
     covariance = scale @ inverse @ scale.T * (np.nan if len(rising) else 1)
     uncertainty = Uncertainty(covariance, scale, scale @ boundary, scale @ axes[:, flat], scale @ no_data)
     restart = inverse + np.eye(len(gradient)) - axes[:, ~flat] @ axes[:, ~flat].T
-    newton = inverse @ gradient
-    return Verdict(
-        uncertainty, newton, gradient @ newton / 2, restart, axes[:, rising[0]] if len(rising) else None
-    )
+    inside = scale @ (axes / np.sqrt(np.where(flat, 1, np.abs(strength))))
+    ascent = axes[:, rising[0]] if len(rising) else None
+    return Verdict(uncertainty, gradient @ inverse @ gradient / 2, restart, inside, ascent)

@@ -29,6 +29,7 @@ class Edge(NamedTuple):
     direction: Theta
     predictor: float
     side: int
+    row: Float[np.ndarray, " columns"]
 
 
 def predictor_at(block: Block, depth: float) -> float:
@@ -94,7 +95,8 @@ class Edges:
                 pivots = deep[linalg.qr((rows[deep] @ loose).T, mode="r", pivoting=True)[1][: loose.shape[1]]]
                 directions = self._embed(block, loose @ np.linalg.inv(rows[pivots] @ loose))
                 edges += [
-                    Edge(block, d, eta[row], side[row]) for d, row in zip(directions.T, pivots, strict=True)
+                    Edge(block, d, eta[row], side[row], self._rows[block][row])
+                    for d, row in zip(directions.T, pivots, strict=True)
                 ]
         return edges
 

@@ -12,6 +12,7 @@ from mrr_jax.model.parameters import Theta
 
 Directions = Float[np.ndarray, "coefficients directions"]
 
+PROMISED_ERROR = 1e-3  # in the log-likelihood, on the automatic grid
 BOUNDARY, CONFOUNDED, NO_DATA, FIXED, UNKNOWN = "boundary", "confounded", "no data", "fixed", "not converged"
 
 

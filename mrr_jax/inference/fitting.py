@@ -7,11 +7,12 @@ import numpy as np
 from mrr_jax.data.histories import Histories
 from mrr_jax.errors import ModelError, listing
 from mrr_jax.inference import bfgs
-from mrr_jax.inference.curvature import examine
+from mrr_jax.inference.curvature import Verdict, examine
 from mrr_jax.inference.edges import Edges
 from mrr_jax.inference.estimate import Directions, Estimate, Uncertainty
 from mrr_jax.inference.mixtures import class_coefficients, in_order, spread_starts
 from mrr_jax.inference.objective import Objective
+from mrr_jax.inference.ridges import inside_point
 from mrr_jax.inference.starting import coordinates, starting_values
 from mrr_jax.inference.surface import surface
 from mrr_jax.inference.verification import GivenGrid, Verifier, error_of_given_grid
@@ -41,13 +42,8 @@ class Search:
         most_iterations: int = MOST_ITERATIONS,
         tick: Tick = silent,
     ) -> None:
-        self.surface, self.theta, self.scale, self.edges, self.verifier = (
-            surface(objective),
-            theta,
-            scale,
-            edges,
-            verifier,
-        )
+        self.surface, self.theta, self.scale = surface(objective), theta, scale
+        self.edges, self.verifier = edges, verifier
         self.most_iterations, self.tick = most_iterations, tick
         self.inverse: np.ndarray | None = None  # BFGS's inverse Hessian, along `scale`
         self.loglik, self.iterations, self.grid_error = -np.inf, 0, np.nan
@@ -64,10 +60,9 @@ class Search:
         def carry_on(position: np.ndarray, value: float) -> bool:
             self.iterations += 1
             self.tick(f"step {self.iterations}, log-likelihood {-value:.3f}")
-            is_due = verifier is not None and self.iterations % 3 == 0
-            return not is_due or verifier.resolves(
-                origin + scale @ position, self.surface.objective.quadrature
-            )  # type: ignore[union-attr]
+            if verifier is None or self.iterations % 3:
+                return True
+            return verifier.resolves(origin + scale @ position, self.surface.objective.quadrature)
 
         end = bfgs.minimise(
             loss,
@@ -162,9 +157,15 @@ class Search:
             )
         return "the boundaries or the grid did not settle"
 
+    def _leave_ridge_end(self, verdict: Verdict) -> bool:
+        found = inside_point(self.surface.value_and_grad, self.edges, self.theta, self.loglik, verdict.inside)
+        if found is not None:
+            self.theta, self.inverse = found, verdict.inverse
+        return found is not None
+
     def finish(self) -> tuple[str, Uncertainty]:
         """Climb until the Hessian confirms a maximum."""
-        for attempts_left in reversed(range(5)):
+        for attempts_left in reversed(range(8)):
             problem = self.climb()
             information = -self.surface.hessian(self.theta, self.scale, self.tick)
             self.loglik, gradient = self.surface.value_and_grad(self.theta)
@@ -175,6 +176,8 @@ class Search:
                 )
             verdict = examine(self.edges, self.scale, self.theta, gradient @ self.scale, information)
             if verdict.ascent is None and verdict.gain < _MOST_GAIN:
+                if attempts_left > 2 and verdict.uncertainty.boundary.size and self._leave_ridge_end(verdict):
+                    continue
                 break
             if (problem and self.iterations >= self.most_iterations) or not attempts_left:
                 saddle = verdict.ascent is not None

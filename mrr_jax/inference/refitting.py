@@ -9,10 +9,10 @@ import numpy as np
 
 from mrr_jax.data.histories import Histories
 from mrr_jax.errors import DataError, ModelError
-from mrr_jax.inference.estimate import Estimate
+from mrr_jax.inference.estimate import PROMISED_ERROR, Estimate
 from mrr_jax.inference.fitting import Search, check_possible, resumed
 from mrr_jax.inference.objective import Objective
-from mrr_jax.inference.verification import PROMISED_ERROR, Verifier
+from mrr_jax.inference.verification import Verifier
 from mrr_jax.model.grid import Quadrature
 from mrr_jax.model.parameters import Theta
 from mrr_jax.model.structure import Structure

@@ -47,8 +47,8 @@ def _crude_rates(structure: Structure) -> dict[str, float]:
     return rates | {"survival": rates["survival"] ** (1 / data.intervals.mean())}
 
 
-def _level(block: Block, free: np.ndarray, theta: Theta, target: float) -> None:
-    """Bring the block's predictor as near to one value as its free coefficients can."""
+def _level(block: Block, free: np.ndarray, theta: Theta, target: float | np.ndarray) -> None:
+    """Bring the block's predictor as near to a target as its free coefficients can."""
     root = np.sqrt(block.weights + 1e-6)
     weighted = block.matrix[:, free] * root[:, None]
     directions, _ = whiten(weighted)
@@ -114,6 +114,24 @@ def _regress(structure: Structure, axis: Axis, law: Distribution, theta: Theta) 
         position, value = position + step, trial
 
 
+def _allow_for_wild_values(structure: Structure, axis: Axis, theta: Theta) -> None:
+    """Widen the steps for any far-out value that follows a gap, which `_regress` did not see.
+
+    The fit will do so anyway, and a narrow process over a wide range would first need a huge grid.
+    """
+    values = axis.process.to_model_scale(structure.reference.variables.covariates[axis.name])
+    measured = np.sort(values[~np.isnan(values)])
+    low, high = measured[[len(measured) // 50, -1 - len(measured) // 50]]
+    beside_gap = values[:, 1:][
+        np.isnan(values[:, :-1]) & (structure.data.first[:, None] < np.arange(1, values.shape[1]))
+    ]
+    excess = np.fmax(0, np.abs(beside_gap - (low + high) / 2) - 1.5 * (high - low))
+    for block in axis.transition.blocks if excess.any() else ():
+        if block.name == f"{axis.name}.sd":
+            variance = np.exp(2 * block.matrix @ theta[block.slots]) + (excess**2).sum() / len(measured)
+            _level(block, structure.free[block.slots], theta, np.log(variance) / 2)
+
+
 def normal_laws(structure: Structure) -> list[tuple[Axis, Distribution]]:
     """Each continuous covariate's laws, the one at marking first."""
     return [(axis, law) for axis in structure.continuous for law in (axis.initial, axis.transition) if law]
@@ -132,6 +150,8 @@ def starting_values(structure: Structure) -> Theta:
         )
     for axis, law in normal_laws(structure):
         _regress(structure, axis, law, theta)
+    for axis in structure.continuous:
+        _allow_for_wild_values(structure, axis, theta)
     return theta
 
 

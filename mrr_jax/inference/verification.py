@@ -16,7 +16,6 @@ from mrr_jax.model.grid import Grid, Quadrature
 from mrr_jax.model.parameters import Theta
 from mrr_jax.model.structure import Structure
 
-PROMISED_ERROR = 1e-3
 # The finer grid is not exact either, so the two must agree much better than is promised.
 _AGREEMENT = 2.5e-4
 # Below this ratio of sd to spacing, density weights stop summing to 1 and the likelihood has false peaks.

@@ -17,8 +17,9 @@ from mrr_jax.errors import ModelError
 from mrr_jax.inference.estimate import Estimate
 from mrr_jax.model.structure import Structure
 from mrr_jax.report import style
+from mrr_jax.report.cautions import convergence_problem
 from mrr_jax.report.methods import methods
-from mrr_jax.report.summary import convergence_problem, summary
+from mrr_jax.report.summary import summary
 from mrr_jax.report.versions import versions
 
 # Labels stay text, which the browser sets in whatever font has the letters. The salt makes pages repeatable.

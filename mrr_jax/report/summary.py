@@ -7,23 +7,15 @@ import pandas as pd
 
 from mrr_jax.display import Section, Summary
 from mrr_jax.errors import listing
-from mrr_jax.inference.estimate import BOUNDARY, CONFOUNDED, NO_DATA, Estimate
+from mrr_jax.inference.estimate import Estimate
 from mrr_jax.inference.prediction import coefficient_table, predict, process_terms
-from mrr_jax.inference.verification import PROMISED_ERROR
 from mrr_jax.model.parameters import Axis, Probability
 from mrr_jax.model.structure import Structure
 from mrr_jax.model.variables import MIXTURE
+from mrr_jax.report.cautions import cautions
 
 _MOST_ROWS = 60
 _QUANTILES = (0.1, 0.5, 0.9)
-_RESULTS = ["estimate", "se", "lower", "upper", "note"]
-_ADVICE = {
-    BOUNDARY: "On a boundary (a probability at 0 or 1, or a variance at 0), so without a standard error: {}. "
-    "These still count as parameters; a profile likelihood gives an interval.",
-    CONFOUNDED: "Confounded: {}. The data determine only a combination of these, or nothing, so none has a standard error "
-    "and the surplus does not count as parameters. Fix or drop one.",
-    NO_DATA: "No data bear on: {}. These have no estimate and do not count as parameters.",
-}
 
 
 def _natural(structure: Structure, estimate: Estimate, parameter: str) -> pd.DataFrame:
@@ -39,69 +31,6 @@ def _section(heading: str, table: pd.DataFrame, *lines: str) -> Section:
     if len(table) > _MOST_ROWS:
         lines, table = (*lines, f"The first {_MOST_ROWS} of {len(table)} rows."), table.head(_MOST_ROWS)
     return Section(heading, lines, table if (table.iloc[:, -1] != "").any() else table.iloc[:, :-1])
-
-
-def convergence_problem(estimate: Estimate) -> str:
-    """What to tell the user if the search failed; else empty."""
-    if not estimate.problem:
-        return ""
-    return (
-        f"The fit did not converge: {estimate.problem}. Do not use these numbers. Simplify the model, or fit again "
-        "with start=fit.params."
-    )
-
-
-def grid_problem(estimate: Estimate) -> str:
-    """What to tell the user if the integral is less accurate than the automatic grid promises; else empty."""
-    if estimate.grid_error <= PROMISED_ERROR or (estimate.problem and np.isnan(estimate.grid_error)):
-        return ""
-    error = f"On this grid the log-likelihood is off by {estimate.grid_error:.2g}."
-    if estimate.grid_was_given:
-        return f"{error} Leave the grid out to have it chosen and verified."
-    return (
-        f"{error} No grid within the limits does better. Look for a wild measurement, a process sd near 0, a formula "
-        "that jumps as the covariate changes, or a very large random effect."
-    )
-
-
-def cautions(structure: Structure, estimate: Estimate) -> tuple[str, ...]:
-    """Every reason not to take a number at face value, in full sentences."""
-    notes = [convergence_problem(estimate), grid_problem(estimate)]
-    coefficients = coefficient_table(structure, estimate)
-    for reason, advice in _ADVICE.items():
-        names = coefficients.index[coefficients["note"] == reason]
-        places = []
-        for rate in structure.probabilities.values():
-            if rate.block and set(rate.block.names) & set(names):
-                table = predict(structure, estimate.theta, rate.name, pd.DataFrame(index=[0])).table(estimate)
-                inputs = [
-                    name
-                    for name in table.columns[: -len(_RESULTS)]
-                    if name in structure.levels or name == "time"
-                ]
-                rows = table[table.iloc[:, -1] == reason].iloc[:, : -len(_RESULTS)][inputs]
-                places += [
-                    f"{rate.name} at " + " and ".join(f"{k} {v}" for k, v in row.items())
-                    for row in rows.to_dict("records")
-                ]
-        if len(names):
-            notes.append(
-                advice.format(
-                    f"{listing(places, 12)} (coefficients {listing(names, 6)})"
-                    if places
-                    else listing(names, 12)
-                )
-            )
-    for block in structure.blocks:
-        for factor in {factor for term in block.design.terms for factor, _ in term}:
-            for axis, grid in zip(structure.continuous, estimate.quadrature.grids, strict=True):
-                low, high = factor.limits.get(axis.name, (-np.inf, np.inf))
-                if grid.range and (grid.range[0] < low or grid.range[1] > high):
-                    notes.append(
-                        f"The process allows values of {axis.name} for which {factor.expression.text} is undefined. In "
-                        f"{block.name} they count as {low if grid.range[0] < low else high:.3g}. A process with log=True stays positive."
-                    )
-    return tuple(note for note in notes if note)
 
 
 def _describe_rate(structure: Structure, rate: Probability) -> str:
@@ -181,7 +110,9 @@ def _fit_section(structure: Structure, estimate: Estimate) -> Section:
             f"grid for {axis.name}: {grid.m} points from {grid.range[0]:.4g} to {grid.range[1]:.4g}, {grid.rule} rule"
         )
     if estimate.quadrature.normal_points:
-        lines.append(f"(1|id): {' x '.join(map(str, estimate.quadrature.normal_points))} Gauss-Hermite points")
+        lines.append(
+            f"(1|id): {' x '.join(map(str, estimate.quadrature.normal_points))} Gauss-Hermite points"
+        )
     if estimate.quadrature.grids or estimate.quadrature.normal_points:
         lines.append(f"measured quadrature error in the log-likelihood: {estimate.grid_error:.1e}")
     if structure.size > structure.public.stop:

@@ -173,3 +173,21 @@ def test_similar_data_and_models_recompile_nothing(flock_fit, monkeypatch):
     )
     assert simpler.fit(flock_fit.data).converged
     assert compiled.count() == before
+
+
+def test_the_end_of_a_ridge_is_not_a_boundary():
+    data, model = mrr.Histories(live_only()[0]), mrr.Model(survival="0 + time", recapture="0 + time")
+    fit = model.fit(data, start={"recapture:time[6]": 30.0})
+    assert fit.n_params == 9 and fit.loglik == pytest.approx(model.fit(data).loglik, abs=1e-6)
+    assert [note.split(":")[0] for note in fit.warnings] == ["Confounded"]
+
+
+def test_a_wild_value_is_fitted_and_named(small_data):
+    mass = small_data.covariates["mass"].copy()
+    animal, t = np.argwhere((mass[:, 2:] > 0) & np.isnan(mass[:, 1:-1]) & (mass[:, :-2] > 0))[0]
+    mass[animal, t + 2] = 2000
+    fit = mrr.Model(survival="mass").fit(mrr.Histories(small_data.codes, covariates={"mass": mass}))
+    finer = mrr.Grid(3 * fit.grid.m, range=tuple(1.5 * np.array(fit.grid.range)))
+    assert fit.converged
+    assert fit.loglik == pytest.approx(fit.model.likelihood(fit.data, grid=finer).value(fit.params), abs=1e-3)
+    assert f"2000 (animal {animal + 1} at {t + 3})" in fit.warnings[0]

@@ -1,0 +1,63 @@
+"""Tell a true boundary from the end of a ridge.
+
+Where only a product is determined, a search may stop with one factor at 1. That factor is then no better
+known than the other, and counting it as a boundary estimate would add a parameter to the AIC.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from mrr_jax.inference import bfgs
+from mrr_jax.inference.edges import Edge, Edges, predictor_at
+from mrr_jax.inference.estimate import Directions
+from mrr_jax.model.parameters import Theta
+
+_INSIDE = 3.0  # logits
+_SAME_HEIGHT = 2e-6
+
+Function = Callable[[Theta], tuple[float, Theta]]
+
+
+def _level_with(
+    function: Function, edges: Edges, edge: Edge, theta: Theta, best: float, others: Directions
+) -> Theta | None:
+    """A point as high as `best` with this edge pulled in, if the other directions can make up for it."""
+    origin = theta + (predictor_at(edge.block, edge.side * _INSIDE) - edge.predictor) * edge.direction
+    others = others - np.outer(edge.direction, edge.row @ others[edge.block.slots])
+    shortfalls: list[float] = []
+
+    def shortfall(position: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = function(origin + others @ position)
+        shortfalls.append(best - value)
+        return best - value, -gradient @ others
+
+    end = bfgs.minimise(
+        shortfall,
+        np.zeros(others.shape[1]),
+        tolerance=1e-7,
+        most_iterations=60,
+        longest=lambda position, step: edges.longest(origin + others @ position, others @ step),
+        # Off a true boundary the shortfall stays; along a ridge it keeps falling.
+        carry_on=lambda _, value: (
+            value > _SAME_HEIGHT and (len(shortfalls) < 5 or value < 0.7 * min(shortfalls[:-4]))
+        ),
+    )
+    return origin + others @ end.position if end.value <= _SAME_HEIGHT else None
+
+
+def inside_point(
+    function: Function, edges: Edges, theta: Theta, best: float, others: Directions
+) -> Theta | None:
+    """An equally high point with a probability fewer at 0 or 1, if there is one.
+
+    `others` are the directions that are not on a boundary, each about a standard error long.
+    """
+    for edge in edges.find(theta):
+        if edge.block.name in edges.structure.probabilities:
+            found = _level_with(function, edges, edge, theta, best, others)
+            if found is not None:
+                return found
+    return None

@@ -1,0 +1,107 @@
+"""Every reason not to take a fit's numbers at face value, in full sentences."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from mrr_jax.errors import listing
+from mrr_jax.inference.estimate import BOUNDARY, CONFOUNDED, NO_DATA, PROMISED_ERROR, Estimate
+from mrr_jax.inference.prediction import coefficient_table, predict
+from mrr_jax.model.structure import Structure
+
+_ADVICE = {
+    BOUNDARY: "On a boundary (a probability at 0 or 1, or a variance at 0), so without a standard error: {}. "
+    "These still count as parameters; a profile likelihood gives an interval.",
+    CONFOUNDED: "Confounded: {}. The data determine only a combination of these, or nothing, so none has a "
+    "standard error and the surplus does not count as parameters. Fix or drop one.",
+    NO_DATA: "No data bear on: {}. These have no estimate and do not count as parameters.",
+}
+
+
+def convergence_problem(estimate: Estimate) -> str:
+    """What to tell the user if the search failed; else empty."""
+    if not estimate.problem:
+        return ""
+    return (
+        f"The fit did not converge: {estimate.problem}. Do not use these numbers. Simplify the model, or fit "
+        "again with start=fit.params."
+    )
+
+
+def grid_problem(estimate: Estimate) -> str:
+    """What to tell the user if the integral is less accurate than the automatic grid promises; else empty."""
+    if estimate.grid_error <= PROMISED_ERROR or (estimate.problem and np.isnan(estimate.grid_error)):
+        return ""
+    error = f"On this grid the log-likelihood is off by {estimate.grid_error:.2g}."
+    if estimate.grid_was_given:
+        return f"{error} Leave the grid out to have it chosen and verified."
+    return (
+        f"{error} No grid within the limits does better. Look for a wild measurement, a process sd near 0, a "
+        "threshold that differs between animals, or a very large random effect."
+    )
+
+
+def _places(structure: Structure, estimate: Estimate, names: pd.Index, reason: str) -> Iterator[str]:
+    """The probabilities, by occasion and class, that lack a standard error for this reason."""
+    for rate in structure.probabilities.values():
+        if rate.block and set(rate.block.names) & set(names):
+            found = predict(structure, estimate.theta, rate.name, pd.DataFrame(index=[0]))
+            classes = [name for name in found.inputs if name in structure.levels or name == "time"]
+            rows = found.inputs[classes][found.table(estimate).iloc[:, -1] == reason].drop_duplicates()
+            for row in rows.to_dict("records"):
+                yield f"{rate.name} at " + " and ".join(f"{name} {level}" for name, level in row.items())
+
+
+def _without_errors(structure: Structure, estimate: Estimate) -> Iterator[str]:
+    notes = coefficient_table(structure, estimate)["note"]
+    for reason, advice in _ADVICE.items():
+        if len(names := notes.index[notes == reason]):
+            places = list(_places(structure, estimate, names, reason))
+            both = f"{listing(places, 12)} (coefficients {listing(names, 6)})"
+            yield advice.format(both if places else listing(names, 12))
+
+
+def _undefined(structure: Structure, estimate: Estimate) -> Iterator[str]:
+    for axis, grid in zip(structure.continuous, estimate.quadrature.grids, strict=True):
+        assert grid.range is not None
+        for block in structure.blocks:
+            for factor in dict.fromkeys(factor for term in block.design.terms for factor, _ in term):
+                low, high = factor.limits.get(axis.name, (-np.inf, np.inf))
+                if grid.range[0] < low or grid.range[1] > high:
+                    yield (
+                        f"The process allows values of {axis.name} for which {factor.expression.text} is "
+                        f"undefined. In {block.name} they count as {low if grid.range[0] < low else high:.3g}. "
+                        "A process with log=True stays positive."
+                    )
+
+
+def _wild_values(structure: Structure) -> Iterator[str]:
+    data = structure.data
+    for axis in structure.continuous:
+        values = axis.process.to_model_scale(data.covariates[axis.name])
+        low, high = np.nanquantile(values, [0.05, 0.95])
+        wild = np.argwhere((values > 3 * high - 2 * low) | (values < 3 * low - 2 * high))
+        if len(wild) and high > low:
+            cells = (
+                f"{data.covariates[axis.name][i, t]:g} (animal {data.ids[i]} at {data.times[t]})"
+                for i, t in wild
+            )
+            yield (
+                f"These values of {axis.name} lie far beyond the rest, and weigh heavily on a normal process: "
+                f"{listing(cells, 5)}. Check them for slips."
+            )
+
+
+def cautions(structure: Structure, estimate: Estimate) -> tuple[str, ...]:
+    """All of them, the gravest first."""
+    notes = [
+        convergence_problem(estimate),
+        grid_problem(estimate),
+        *_wild_values(structure),
+        *_without_errors(structure, estimate),
+        *_undefined(structure, estimate),
+    ]
+    return tuple(note for note in notes if note)
