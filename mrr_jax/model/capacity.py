@@ -83,7 +83,7 @@ def schedules(sketch: Sketch) -> dict[StepType, Schedule]:
 def _needs(sketch: Sketch, plans: dict[StepType, Schedule], like: Capacity) -> Capacity:
     needs: Capacity = {"animals": len(sketch.constants)}
     for key, rows in sketch.tables.items():
-        needs["rows", key], needs["width", key] = len(rows.value) + 1, rows.value.shape[2]
+        needs["rows", key], needs["width", key] = rows.room + 1, rows.value.shape[2]
     for step, members in sketch.members.items():
         if step not in plans:
             needs["lanes", step] = len(members)
@@ -102,9 +102,7 @@ def _new(sketch: Sketch, plans: dict[StepType, Schedule], occasions: int) -> Cap
     key: TableKey
     for key, rows in sketch.tables.items():
         # Small tables all get the same size, so that "1" and "time" share a program.
-        capacity["rows", key] = _roomy(
-            len(rows.value) + 1, 64 if rows.fixed is not None and not key[1] else 16
-        )
+        capacity["rows", key] = _roomy(rows.room + 1, 64 if rows.fixed is not None and not key[1] else 16)
         capacity["width", key] = rounded(rows.value.shape[2], 2, 4)
     for step, members in sketch.members.items():
         if step not in plans:

@@ -26,6 +26,7 @@ class Rows(NamedTuple):
     fixed: Float[np.ndarray, " rows"] | None
     interval: Float[np.ndarray, " rows"] | None
     frame: Frame | None
+    room: int  # the rows that it would have if no two measurements were equal, as in simulated data
 
 
 @dataclass(frozen=True)
@@ -118,7 +119,9 @@ def _table(
     ]
     separable = all(block.design.is_separable(on_grid) for block in blocks)
     fixed, interval = (None if x is None else x[examples] for x in (fixed, interval))
-    return Rows(coefficient, value, fixed, interval, None if separable else frame), row
+    is_measured = separable and any(axis.name in names for axis in structure.continuous)
+    room = max(len(examples), int(free.sum()) * is_measured)
+    return Rows(coefficient, value, fixed, interval, None if separable else frame, room), row
 
 
 def _step_types(nodes: Nodes, following: Index, needed: np.ndarray, n_axes: int) -> dict[StepType, Index]:

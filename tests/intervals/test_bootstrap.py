@@ -8,7 +8,10 @@ from scipy import special
 import mrr_jax as mrr
 from mrr_jax.engine import compiled
 from mrr_jax.inference.bootstrap import percentiles, resample
+from mrr_jax.inference.objective import Objective
 from mrr_jax.inference.refitting import Refitter
+from mrr_jax.model.grid import Quadrature
+from mrr_jax.model.structure import Structure
 
 
 def proportions(result):
@@ -49,6 +52,16 @@ def test_with_a_covariate_nothing_compiles_and_a_replicate_is_a_full_fit(small_f
     afresh = small_fit.model.fit(result._job.data(3), grid=small_fit.grid)
     assert (abs(result.params.loc[3] - afresh.params) < 1e-3 * afresh.se).all()
     assert result.loglik[3] == pytest.approx(afresh.loglik, abs=1e-6)
+
+
+def test_simulated_measurements_fit_the_tensors_of_rounded_ones(flock):
+    """Field data have many equal values and simulated data none. Other shapes would have to be compiled."""
+    data = flock._replace(covariates={"mass": flock.covariates["mass"].round(1)})
+    structure = Structure(mrr.Model(survival="mass", links={"survival": "loglog"}), data)
+    quadrature = Quadrature((mrr.Grid(32, range=(0, 40)),))
+    original = Objective(structure, quadrature).pieces
+    replicate = Objective(structure, quadrature, flock, like=original).pieces
+    assert all(piece.capacity == original[-1].capacity for piece in replicate)
 
 
 def test_seeds(binomial_fit):
