@@ -186,8 +186,20 @@ class Surveyor:
                     span = span.union(
                         Span(-_reach(-mean, sd, sample.weights), _reach(mean, sd, sample.weights), spacing)
                     )
-            result.append(span)
+            # A logistic curve of slope b adds an error of about exp(-2 pi ** 2 / (b * spacing)).
+            for_links = 1.8 / self._steepness(axis, theta)
+            result.append(span._replace(spacing=float(np.clip(for_links, span.spacing / 16, span.spacing))))
         return result
+
+    def _steepness(self, axis: Axis, theta: Theta) -> float:
+        """How fast, at nearly its fastest, a probability's linear predictor changes with the covariate."""
+        step, slopes = 1e-5 * axis.context.sd, [1e-300]
+        for rate in self.structure.probabilities.values():
+            if (block := rate.block) and axis.name in block.rows:
+                moved = axis.process.to_data_scale(axis.process.to_model_scale(block.rows[axis.name]) + step)
+                change = block.design.matrix(block.rows | {axis.name: moved}, len(moved)) - block.matrix
+                slopes.append(np.quantile(np.abs(change @ theta[block.slots]), 0.8) / step)
+        return max(slopes)
 
 
 def given_grids(

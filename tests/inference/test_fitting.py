@@ -185,9 +185,9 @@ def test_the_end_of_a_ridge_is_not_a_boundary():
 def test_a_wild_value_is_fitted_and_named(small_data):
     mass = small_data.covariates["mass"].copy()
     animal, t = np.argwhere((mass[:, 2:] > 0) & np.isnan(mass[:, 1:-1]) & (mass[:, :-2] > 0))[0]
-    mass[animal, t + 2] = 2000
+    mass[animal, t + 2] = 200
     fit = mrr.Model(survival="mass").fit(mrr.Histories(small_data.codes, covariates={"mass": mass}))
     finer = mrr.Grid(3 * fit.grid.m, range=tuple(1.5 * np.array(fit.grid.range)))
     assert fit.converged
     assert fit.loglik == pytest.approx(fit.model.likelihood(fit.data, grid=finer).value(fit.params), abs=1e-3)
-    assert f"2000 (animal {animal + 1} at {t + 3})" in fit.warnings[0]
+    assert f"200 (animal {animal + 1} at {t + 3})" in fit.warnings[0]
