@@ -16,7 +16,7 @@ def _cell(value: Any) -> str:
         return "-"
     if not isinstance(value, float | np.floating):
         return str(value)
-    if np.isnan(value):
+    if np.isnan(value := float(value)):
         return "-"
     if value == 0 or 0.001 <= abs(value) < 1e4:
         return f"{value:.4f}"

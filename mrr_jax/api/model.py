@@ -117,9 +117,7 @@ class Model(Specification):
             seed: The same seed gives the same data.
             measured: The chance that an encounter is measured, overall or by covariate. By default, as in `design`.
         """
-        has_recovery = hasattr(params, "keys") and any(
-            str(name).startswith("recovery:") for name in dict(params)
-        )  # type: ignore[arg-type]
+        has_recovery = any(str(name).startswith("recovery:") for name in getattr(params, "keys", list)())
         model = replace(self, recovery="1") if has_recovery and self.recovery is None else self
         structure = with_placeholders(model, design)
         return simulate(

@@ -19,7 +19,7 @@ _PROCESSES = {
     "states": ("States", "transitions"),
     "classes": ("Classes", "cuts"),
 }
-_OPTIONS = [
+_OPTIONS: list[Callable] = [
     click.option(
         "--survival", default="1", metavar="FORMULA", help="Such as 'mass' or 'time + sex'.  [default: 1]"
     ),

@@ -1,4 +1,4 @@
-"""What the commands that work on a saved fit share."""
+"""What the commands that give results share."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ import click
 
 import mrr_jax as mrr
 
+NOT_CONVERGED = 3  # the exit status
 level_option = click.option(
     "--level", type=float, default=0.95, show_default=True, help="The intervals' coverage."
 )

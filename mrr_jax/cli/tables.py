@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import json
+import math
+import re
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import click
 
 import mrr_jax as mrr
-from mrr_jax.cli.commands.predict import NOT_CONVERGED, _as_json, _as_text, _settings
-from mrr_jax.cli.results import echoed_warnings
+from mrr_jax.cli.results import NOT_CONVERGED, echoed_warnings
+from mrr_jax.cli.values import NUMBER, parse_values
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,10 +34,24 @@ def format_options(command: Callable) -> Callable:
 
 def variables(words: tuple[str, ...], options: tuple[str, ...]) -> dict[str, list[Any]]:
     """Words such as mass=10,20 as keyword arguments, none of which may be one of the method's `options`."""
-    values = _settings(words)
+    values = parse_values(words)
     for name in values.keys() & set(options):
         raise mrr.ModelError(f"'{name}' is not a variable. See --help for the options.")
     return values
+
+
+def _as_text(cell: Any) -> Any:
+    """A level is the user's text, which a spreadsheet must not run."""
+    is_risky = isinstance(cell, str) and cell.lstrip().startswith(tuple("=+-@\uff1d\uff0b\uff0d\uff20"))
+    return f"'{cell}" if is_risky and not re.fullmatch(NUMBER, cell) else cell
+
+
+def _as_json(table: pd.DataFrame) -> str:
+    rows = [
+        {name: None if isinstance(x, float) and not math.isfinite(x) else x for name, x in row.items()}
+        for row in table.to_dict("records")
+    ]
+    return json.dumps(rows, indent=2, default=str)
 
 
 def show(table: pd.DataFrame, form: str | None) -> None:

@@ -42,9 +42,8 @@ def points(
     else:
         nodes, weights = edges[:m] + spacing / 2, np.full(m, 1.0 if rule == "paper" else spacing)
     log_weights = np.concatenate([np.log(weights), np.full(length - m, LOG_ZERO)])
-    return Points(
-        np.pad(nodes, (0, length - m), mode="edge"), log_weights, edges if rule == "paper" else None
-    )  # type: ignore[arg-type]
+    nodes = np.pad(nodes, (0, length - m), mode="edge")
+    return Points(nodes, log_weights, edges if rule == "paper" else None)  # type: ignore[arg-type]
 
 
 def states(count: int) -> Points:

@@ -56,7 +56,8 @@ def _laws(program: Program, step: StepType) -> tuple[Law | None, ...]:
 def _factors(
     program: Program, step: StepType, arithmetic: Arithmetic, law: tuple, axes: tuple
 ) -> list[Array | None]:
-    return jax.tree.map(arithmetic.from_log, log_factors(step, _laws(program, step), *law, axes))
+    rows, values = law
+    return jax.tree.map(arithmetic.from_log, log_factors(step, _laws(program, step), rows, values, axes))
 
 
 def _combine(

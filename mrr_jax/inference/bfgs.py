@@ -78,7 +78,7 @@ def minimise(
             break
         iteration += 1
         direction = -inverse @ gradient
-        slope = gradient @ direction
+        slope = float(gradient @ direction)
         found = (
             _line_search(function, x, value, slope, direction, longest(x, direction), rounding)
             if slope < 0

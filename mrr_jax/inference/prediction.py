@@ -99,13 +99,7 @@ def _probability(
 ) -> Prediction:
     fixed = np.full(len(inputs), np.nan)
     if "time" in frame:
-        labelled = frame["time"].astype(int)
-        looked = {"recapture": structure.data.sampled, "recovery": structure.data.searched}.get(rate.name)
-        fixed = (
-            rate.fixed[labelled]
-            if looked is None
-            else np.where(looked.any(axis=0)[labelled], rate.fixed[labelled], 0)
-        )
+        fixed = rate.fixed_for_all(structure.data)[frame["time"].astype(int)]
     free, gradients = np.isnan(fixed), np.zeros((len(inputs), len(theta)))
     if rate.block is None:
         fixed[free] = np.nanmax(rate.fixed, initial=0)
@@ -207,7 +201,7 @@ def _predict(
         cases = Cases(structure, ("time",) if by_time else variables(rate), rate.timing)
         return _probability(structure, rate, theta, *cases.complete(given, quantiles))
     if parameter == MIXTURE and structure.shares:
-        predictors = [0, *((block,) for block in structure.shares)]
+        predictors: list[Predictor] = [0, *((block,) for block in structure.shares)]
         return _shares(predictors, MIXTURE, structure.levels[MIXTURE], theta, pd.DataFrame(index=[0]), {})
     if parameter in scalars:
         gradients = _matrix((scalars[parameter],), {}, 1, len(theta))

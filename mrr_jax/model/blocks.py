@@ -152,7 +152,8 @@ def bind(part: Part, reference: Reference, cells: Cells, start: int) -> Block:
             filled.covariates[part.state[0]][cells.animal, cells.t] == part.state[1], 1, 0.01
         )
     examples, group = distinct(frame.values(), len(weight))
-    rows, weights = {name: values[examples] for name, values in frame.items()}, np.bincount(group, weight)
+    rows = {name: values[examples] for name, values in frame.items()}
+    weights: np.ndarray = np.bincount(group, weight)
     # The stand-ins need not show every state or latent class, so each row is taken with each of them.
     for name in [x for x in names if x in filled.levels and (x == MIXTURE or x in filled.covariates)]:
         count, own = len(filled.levels[name]), np.tile(rows[name], len(filled.levels[name]))
@@ -193,7 +194,7 @@ def check_collinearity(block: Block, free: np.ndarray) -> None:
     used = np.flatnonzero(free & (lengths > 0))
     if len(used) < 2:
         return
-    columns = np.linalg.qr(block.matrix[:, used] / lengths[used], mode="r")
+    columns = np.asarray(np.linalg.qr(block.matrix[:, used] / lengths[used], mode="r"))
     if len(columns) == len(used) and np.abs(np.diag(columns)).min() > 1e-10:
         return
     owners = [term for term in block.design.terms for _ in term_names(term)]

@@ -66,7 +66,8 @@ class Schedule:
         """The cheapest blocks, lanes and choice of whether a block's lanes share their survival."""
         choices = [(1, False), *(product(_LANE_CHOICES, (True, False)) if self.can_share else ())]
         lanes, same = min(
-            choices, key=lambda x: self.blocks(*x, _GROWTH) * (x[0] * (1 if x[1] else 1.5) + _KERNEL_COST)
+            choices,
+            key=lambda x: self.blocks(x[0], x[1], _GROWTH) * (x[0] * (1 if x[1] else 1.5) + _KERNEL_COST),
         )
         return (
             self.blocks(lanes, same, _GROWTH) if lanes > 1 else _roomy(self.blocks(1, False), 4),

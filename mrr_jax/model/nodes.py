@@ -37,7 +37,7 @@ class Nodes:
     @staticmethod
     def of(owner: Index, *columns: np.ndarray | int, shared: bool = False) -> Nodes:
         """Nodes from columns or constants."""
-        return Nodes(owner, *(np.broadcast_to(x, len(owner)) for x in columns), np.full(len(owner), shared))  # type: ignore[call-arg, arg-type]
+        return Nodes(owner, *(np.broadcast_to(x, len(owner)) for x in columns), np.full(len(owner), shared))  # type: ignore[call-arg]
 
     def __add__(self, other: Nodes) -> Nodes:
         return Nodes(*(np.concatenate([getattr(self, x.name), getattr(other, x.name)]) for x in fields(self)))

@@ -5,12 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
+from mrr_jax.data.histories import Histories
 from mrr_jax.model.blocks import Block
 from mrr_jax.model.links import Link
 from mrr_jax.model.processes.base import BaseProcess, Context, LawForm
-from mrr_jax.model.variables import CLOSING, RECAPTURE, Frame, Index, Timing, Variables
+from mrr_jax.model.variables import RECAPTURE, START, Frame, Index, Timing, Variables
 
 Theta = Float[np.ndarray, " coefficients"]
 Predictor = tuple[Block, ...] | int
@@ -41,15 +42,20 @@ class Probability:
         """What it depends on."""
         return _variables(self.predictors)
 
+    def looked(self, data: Histories) -> Bool[np.ndarray, "rows occasions"]:
+        """Whether anyone looked for each animal, alive or dead as the case may be, under each occasion's label."""
+        if self.timing is START:
+            return np.broadcast_to(True, data.codes.shape)
+        return data.sampled if self.timing is RECAPTURE else data.searched
+
     def fixed_at(self, variables: Variables, animal: Index, t: Index) -> Float[np.ndarray, " cells"]:
         """The value at each cell where it is not estimated, else NaN. It is 0 where nobody looked."""
         labelled = t + self.timing.label_shift
-        looked = {RECAPTURE: variables.data.sampled, CLOSING: variables.data.searched}.get(self.timing)
-        return (
-            self.fixed[labelled]
-            if looked is None
-            else np.where(looked[animal, labelled], self.fixed[labelled], 0)
-        )
+        return np.where(self.looked(variables.data)[animal, labelled], self.fixed[labelled], 0)
+
+    def fixed_for_all(self, data: Histories) -> Float[np.ndarray, " occasions"]:
+        """`fixed`, with 0 at the occasions when nobody looked for any animal."""
+        return np.where(np.any(self.looked(data), axis=0), self.fixed, 0)
 
     def at(
         self, theta: Theta, variables: Variables, animal: Index, t: Index, latent: Frame

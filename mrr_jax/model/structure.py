@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -230,13 +231,13 @@ class Structure:
         for block in self.blocks:
             check_collinearity(block, self.free[block.slots])
 
-    def theta(self, params: object) -> Theta:
+    def theta(self, params: Any) -> Theta:
         """The full vector, from coefficients by name or in the order of `names`. Random time effects are 0."""
         if hasattr(params, "keys"):
             given = {
                 **{name: value for name, value in self.spec.fixed.items() if name not in RATES},
                 **dict(params),
-            }  # type: ignore[call-overload]
+            }
             for name in given.keys() - set(self.names):
                 raise ModelError(f"The model has no coefficient '{name}'. {suggestion(name, self.names)}")
             if missing := [name for name in self.names if name not in given]:

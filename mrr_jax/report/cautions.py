@@ -51,7 +51,7 @@ def _places(structure: Structure, estimate: Estimate, names: pd.Index, reason: s
             found = predict(structure, estimate.theta, rate.name, pd.DataFrame(index=[0]))
             classes = [name for name in found.inputs if name in structure.levels or name == "time"]
             rows = found.inputs[classes][found.table(estimate).iloc[:, -1] == reason].drop_duplicates()
-            for row in rows.to_dict("records"):
+            for row in filter(None, rows.to_dict("records")):
                 yield f"{rate.name} at " + " and ".join(f"{name} {level}" for name, level in row.items())
 
 

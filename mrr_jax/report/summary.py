@@ -48,8 +48,7 @@ def _describe_rate(structure: Structure, rate: Probability) -> str:
         text += "; fixed at " + listing(
             f"{p:g} for {t}" for p, t in zip(rate.fixed[given], data.times[given], strict=True)
         )
-    looked = {"recapture": data.sampled, "recovery": data.searched}.get(rate.name)
-    if looked is not None and len(skipped := data.times[1:][~looked.any(axis=0)[1:]]):
+    if len(skipped := data.times[1:][~np.any(rate.looked(data)[:, 1:], axis=0)]):
         text += f"; 0 for {listing(skipped)}, when nobody looked"
     return f"{rate.name}: {text}"
 

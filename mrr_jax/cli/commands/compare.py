@@ -13,8 +13,8 @@ from mrr_jax.cli.computing import device_option
 from mrr_jax.cli.model_sets import read_models
 from mrr_jax.cli.modelling import cache_option
 from mrr_jax.cli.reading import read_data, reading_options
-from mrr_jax.cli.results import echoed_warnings, level_option
-from mrr_jax.cli.tables import NOT_CONVERGED, format_options, show, variables
+from mrr_jax.cli.results import NOT_CONVERGED, echoed_warnings, level_option
+from mrr_jax.cli.tables import format_options, show, variables
 from mrr_jax.errors import suggestion
 
 

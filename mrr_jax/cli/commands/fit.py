@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import json
-import math
-import warnings
 from typing import Any
 
 import click
@@ -14,27 +12,20 @@ from mrr_jax.cli.computing import precision_option
 from mrr_jax.cli.modelling import build_model, cache_option, model_options
 from mrr_jax.cli.outputs import check_outputs, output_options, write_outputs
 from mrr_jax.cli.reading import read_data, reading_options
+from mrr_jax.cli.results import NOT_CONVERGED, echoed_warnings, plain
 from mrr_jax.cli.sampling import bayes_options, posterior_as_json, sample, sampling_settings
-
-NOT_CONVERGED = 3
-
-
-def _finite(value: float) -> float | None:
-    return value if math.isfinite(value) else None
 
 
 def _as_json(result: mrr.Fit) -> dict[str, Any]:
     se = result.se
     return {
-        "loglik": _finite(result.loglik),
+        "loglik": plain(result.loglik),
         "n_params": result.n_params,
-        "aic": _finite(result.aic),
+        "aic": plain(result.aic),
         "converged": result.converged,
-        "grid_error": _finite(result.grid_error),
+        "grid_error": plain(result.grid_error),
         "warnings": list(result.warnings),
-        "params": {
-            name: {"estimate": value, "se": _finite(se[name])} for name, value in result.params.items()
-        },
+        "params": {name: {"estimate": value, "se": plain(se[name])} for name, value in result.params.items()},
     }
 
 
@@ -57,11 +48,8 @@ def fit(file: str, as_json: bool, save: str | None, report: str | None, **option
     model, how = build_model(options)
     how["precision"] = options.pop("precision")
     data = read_data(file, options)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", mrr.FitWarning)
+    with echoed_warnings():
         result = model.fit(data, **how)
-    for warning in caught:
-        click.echo(f"Warning: {warning.message}", err=True)
     if not as_json:
         click.echo(str(result.summary()))
     write_outputs(result, save, report)

@@ -7,10 +7,10 @@ import json
 import click
 
 import mrr_jax as mrr
-from mrr_jax.cli.commands.predict import _cases, _settings
 from mrr_jax.cli.computing import device_option
 from mrr_jax.cli.modelling import cache_option
 from mrr_jax.cli.results import echoed_warnings, level_option, plain
+from mrr_jax.cli.values import crossed_rows, parse_values
 
 NOT_FOUND = 3
 
@@ -43,7 +43,7 @@ def profile(file: str, words: tuple[str, ...], level: float, as_json: bool) -> N
             bounds = [fit.profile(name, level=level) for name in words]
             table = pd.DataFrame({"coefficient": words, "estimate": fit.params[list(words)].to_numpy()})
         else:
-            table = fit.predict(words[0], at=_cases(None, _settings(words[1:]))).iloc[:, :-3]
+            table = fit.predict(words[0], at=crossed_rows(None, parse_values(words[1:]))).iloc[:, :-3]
             rows = [table.iloc[[k], :-1] for k in range(len(table))]
             bounds = [fit.profile(words[0], at=row, level=level) for row in rows]
     table = pd.concat([table, pd.DataFrame(bounds, columns=["lower", "upper"])], axis=1)
