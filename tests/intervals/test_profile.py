@@ -54,6 +54,7 @@ def test_small_samples_on_and_off_the_boundary(binomial, known_fates, seed):
 
 def test_one_parameter_on_a_boundary(binomial, known_fates):
     fit = binomial().fit(known_fates([20], [0]))
+    assert "standard error: survival:Intercept." in fit.warnings[0]
     lower = np.exp(-1.920729 / 20)
     assert fit.profile("survival") == pytest.approx((lower, 1), abs=1e-6)
     assert fit.profile("survival:Intercept") == pytest.approx((special.logit(lower), np.inf), abs=1e-4)
