@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from functools import partial
+from functools import cache, partial
 from typing import TYPE_CHECKING
 
+from mrr_jax.report.figures import checks
 from mrr_jax.report.page import Picture
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from mrr_jax.api.fit import Fit
 
 _SIMULATED_ANIMALS = 300_000  # in all, for the growth check
@@ -37,26 +40,37 @@ def _estimates(fit: Fit) -> list[Picture]:
     return found
 
 
-def _checks(fit: Fit, name: str) -> list[Picture]:
+def _checks(fit: Fit) -> list[Picture]:
+    """Three pictures per continuous covariate. The tables behind them are worked out once."""
     replicates = min(200, max(40, _SIMULATED_ANIMALS // fit.data.n_animals))
-    return [
-        Picture(
-            f"Quantiles of {name} by age, in the data and in {replicates} data sets simulated from the fit. "
-            "If the process suits the data, most points lie in the bands.",
-            partial(fit.plot_growth, name, replicates=replicates),
-        ),
-        Picture(
-            f"One-step residuals of {name}. Means away from 0 suggest occasion effects in the process.",
-            partial(fit.plot_residuals, name),
-        ),
-        Picture(
-            f"The residuals of {name} against a standard normal. Under the model they follow the line.",
-            partial(fit.plot_residuals, name, x="normal"),
-        ),
-    ]
+    growth, residuals = cache(partial(fit.growth_check, seed=0, replicates=replicates)), cache(fit.residuals)
+
+    def draw_growth(name: str, ax: Axes) -> None:
+        checks.growth(ax, growth(), fit.data, name)
+
+    def draw_residuals(name: str, x: str, ax: Axes) -> None:
+        checks.residuals(ax, residuals(), fit.data, name, x)
+
+    found = []
+    for name in (axis.name for axis in fit._structure.continuous):
+        found += [
+            Picture(
+                f"Quantiles of {name} by age, in the data and in {replicates} data sets simulated from the "
+                "fit. If the process suits the data, most points lie in the bands.",
+                partial(draw_growth, name),
+            ),
+            Picture(
+                f"One-step residuals of {name}. Means away from 0 suggest occasion effects in the process.",
+                partial(draw_residuals, name, "time"),
+            ),
+            Picture(
+                f"The residuals of {name} against a standard normal. Under the model they follow the line.",
+                partial(draw_residuals, name, "normal"),
+            ),
+        ]
+    return found
 
 
 def pictures(fit: Fit) -> list[Picture]:
     """The estimates; then, if the fit converged, the checks of each continuous covariate."""
-    checked = fit._structure.continuous if fit.converged else ()
-    return _estimates(fit) + [picture for axis in checked for picture in _checks(fit, axis.name)]
+    return _estimates(fit) + (_checks(fit) if fit.converged else [])
