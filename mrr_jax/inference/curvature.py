@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from mrr_jax.inference.edges import Edges
+from mrr_jax.inference.edges import Edge, Edges
 from mrr_jax.inference.estimate import Directions, Uncertainty
 from mrr_jax.model.parameters import Theta
 
@@ -17,6 +18,7 @@ Square = Float[np.ndarray, "free free"]
 # must also have under this share of the information that its number of animals suggests.
 _FLAT_PER_LOGIT = 1e-3
 _FLAT_SHARE = 1e-4
+_CLOSE = 3.5  # logits
 
 
 class Verdict(NamedTuple):
@@ -39,9 +41,17 @@ def _complement(directions: Directions) -> Directions:
 
 
 def examine(
-    edges: Edges, scale: Directions, theta: Theta, gradient: np.ndarray, information: Square
+    edges: Edges,
+    scale: Directions,
+    theta: Theta,
+    gradient: np.ndarray,
+    information: Square,
+    is_on_ridge: Callable[[Directions, Edge], bool] | None = None,
 ) -> Verdict:
-    """Sort the directions. `gradient` and `information`, the negative Hessian, are along the columns of `scale`."""
+    """Sort the directions. `gradient` and `information`, the negative Hessian, are along the columns of `scale`.
+
+    `is_on_ridge` says whether the given directions can make up for a move along an edge.
+    """
     square = scale[edges.free]
     lengths = np.linalg.norm(square, axis=1)[:, None]
 
@@ -57,6 +67,12 @@ def examine(
     flat = np.abs(strength) < _FLAT_SHARE
     for k in np.flatnonzero(flat):
         flat[k] = abs(strength[k]) < max(_FLAT_PER_LOGIT * edges.reach(scale @ axes[:, k]) ** 2, 1e-6)
+    # A well-determined probability of 0.997 also has a nearly flat logit, and only a trial tells the two apart.
+    for edge in edges.find(theta, _CLOSE) if flat.any() else ():
+        along = in_coordinates(edge.direction[:, None])[:, 0]
+        k = np.abs(along @ axes).argmax()
+        if flat[k] and strength[k] > 0 and abs(along @ axes[:, k]) > 0.9 * np.linalg.norm(along) and is_on_ridge:
+            flat[k] = is_on_ridge(scale @ (axes / np.sqrt(np.where(flat, 1, np.abs(strength)))), edge)
     inverse = (axes[:, ~flat] / np.abs(strength[~flat])) @ axes[:, ~flat].T
     rising = np.flatnonzero(~flat & (strength < 0))
     covariance = scale @ inverse @ scale.T * (np.nan if len(rising) else 1)

@@ -16,7 +16,7 @@ from mrr_jax.model.parameters import Theta
 from mrr_jax.model.structure import Structure
 
 # Depths are logits, whatever the link: beyond this one a probability is within 0.0025 of 0 or 1.
-_DEEP = 6.0
+DEEP = 6.0
 _WAY_BACK = (9.0, 6.5, 4.0, 2.0)
 _FAR_OUT = 20.0
 _MOST_ROWS = 2000
@@ -78,12 +78,12 @@ class Edges:
         ]
         return np.hstack([np.zeros((self.structure.size, 0)), *parts])
 
-    def find(self, theta: Theta) -> list[Edge]:
+    def find(self, theta: Theta, depth: float = DEEP) -> list[Edge]:
         """A basis of the directions that move only rows near 0 or 1."""
         edges = []
         for block, rows in self._rows.items():
             eta = rows @ theta[block.slots]
-            side = (eta > predictor_at(block, _DEEP)).astype(int) - (eta < predictor_at(block, -_DEEP))
+            side = (eta > predictor_at(block, depth)).astype(int) - (eta < predictor_at(block, -depth))
             if not side.any() or not self.free[block.slots].any():
                 continue
             rows, deep = rows[:, self.free[block.slots]], np.flatnonzero(side)

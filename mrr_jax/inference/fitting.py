@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from mrr_jax.data.histories import Histories
@@ -12,7 +14,7 @@ from mrr_jax.inference.edges import Edges
 from mrr_jax.inference.estimate import Directions, Estimate, Uncertainty
 from mrr_jax.inference.mixtures import class_coefficients, in_order, spread_starts
 from mrr_jax.inference.objective import Objective
-from mrr_jax.inference.ridges import inside_point
+from mrr_jax.inference.ridges import inside_point, is_on_ridge
 from mrr_jax.inference.starting import coordinates, starting_values
 from mrr_jax.inference.surface import surface
 from mrr_jax.inference.verification import GivenGrid, Verifier, error_of_given_grid
@@ -174,7 +176,8 @@ class Search:
                 return problem or "the Hessian is not finite", Uncertainty(
                     unknown, self.scale, nothing, nothing, nothing
                 )
-            verdict = examine(self.edges, self.scale, self.theta, gradient @ self.scale, information)
+            trial = partial(is_on_ridge, self.surface.value_and_grad, self.edges, self.theta, self.loglik)
+            verdict = examine(self.edges, self.scale, self.theta, gradient @ self.scale, information, trial)
             if verdict.ascent is None and verdict.gain < _MOST_GAIN:
                 if attempts_left > 2 and verdict.uncertainty.boundary.size and self._leave_ridge_end(verdict):
                     continue

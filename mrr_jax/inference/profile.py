@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from mrr_jax.inference.bootstrap import limits
-from mrr_jax.inference.edges import Edge, Edges
+from mrr_jax.inference.edges import DEEP, Edge, Edges
 from mrr_jax.inference.estimate import BOUNDARY, Estimate
 from mrr_jax.inference.fitting import Search
 from mrr_jax.inference.refitting import failure, refitter
@@ -46,8 +46,8 @@ class _HeldEdges(Edges):
         super().__init__(edges.structure, edges.free)
         self._gradient = gradient
 
-    def find(self, theta: Theta) -> list[Edge]:
-        edges = super().find(theta)
+    def find(self, theta: Theta, depth: float = DEEP) -> list[Edge]:
+        edges = super().find(theta, depth)
         moves = np.array([edge.direction @ self._gradient for edge in edges])
         sizes = np.array([np.abs(edge.direction).max() for edge in edges]) * np.abs(self._gradient).max()
         if not (np.abs(moves) > 1e-10 * sizes).any():

@@ -21,11 +21,9 @@ _SAME_HEIGHT = 2e-6
 Function = Callable[[Theta], tuple[float, Theta]]
 
 
-def _level_with(
-    function: Function, edges: Edges, edge: Edge, theta: Theta, best: float, others: Directions
-) -> Theta | None:
-    """A point as high as `best` with this edge pulled in, if the other directions can make up for it."""
-    origin = theta + (predictor_at(edge.block, edge.side * _INSIDE) - edge.predictor) * edge.direction
+def _level_with(function: Function, edges: Edges, theta: Theta, best: float, others: Directions, edge: Edge, shift: float) -> Theta | None:
+    """A point as high as `best` with this edge shifted, if the other directions can make up for it."""
+    origin = theta + shift * edge.direction
     others = others - np.outer(edge.direction, edge.row @ others[edge.block.slots])
     shortfalls: list[float] = []
 
@@ -57,7 +55,13 @@ def inside_point(
     """
     for edge in edges.find(theta):
         if edge.block.name in edges.structure.probabilities:
-            found = _level_with(function, edges, edge, theta, best, others)
+            shift = predictor_at(edge.block, edge.side * _INSIDE) - edge.predictor
+            found = _level_with(function, edges, theta, best, others, edge, shift)
             if found is not None:
                 return found
     return None
+
+
+def is_on_ridge(function: Function, edges: Edges, theta: Theta, best: float, others: Directions, edge: Edge) -> bool:
+    """Whether a probability close to 0 or 1 can come one unit inwards at no cost."""
+    return _level_with(function, edges, theta, best, others, edge, -edge.side) is not None

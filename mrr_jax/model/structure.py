@@ -132,7 +132,7 @@ class Structure:
         other = self.axes[0] if self.spec.correlated and self.axes else None
         transition = self._law(name, "", process.transition(context), other is not None)
         first = process.first_value(context)
-        initial = first and self._law(
+        initial = None if first is None else self._law(
             name, "initial_", first, other is not None and other.initial is not None
         )
         for law in (transition, initial):

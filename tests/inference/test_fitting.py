@@ -191,3 +191,11 @@ def test_a_wild_value_is_fitted_and_named(small_data):
     assert fit.converged
     assert fit.loglik == pytest.approx(fit.model.likelihood(fit.data, grid=finer).value(fit.params), abs=1e-3)
     assert f"200 (animal {animal + 1} at {t + 3})" in fit.warnings[0]
+
+
+def test_a_probability_just_inside_its_range_is_not_confounded():
+    fit = mrr.Model(survival="mass").fit(mrr.datasets.scenario(3, seed=2309068628802121443), method="trinomial")
+    assert 0.99 < fit.predict("recovery")["estimate"][0] < 0.999
+    assert (fit.n_params, fit.warnings) == (4, ())
+    hessian = fit.model.likelihood(fit.data, method="trinomial").hessian(fit.params)
+    np.testing.assert_allclose(fit.se, np.sqrt(np.diag(np.linalg.inv(-hessian))), rtol=1e-6)
