@@ -65,9 +65,7 @@ def main() -> None:
     for name in [name for name in HOMES if name in ("hardware", *(options.only or HOMES))]:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             try:
-                results[name] = pool.submit(
-                    getattr(import_module(f"benchmarks.{HOMES[name]}"), name), setting
-                ).result()
+                results[name] = pool.submit(getattr(import_module(f"benchmarks.{HOMES[name]}"), name), setting).result()
             except SkippedError as reason:
                 results[name] = {"skipped": str(reason)}
         print(name, json.dumps(results[name]), flush=True)

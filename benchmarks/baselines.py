@@ -23,26 +23,17 @@ def _by_meaning(fit: mrr.Fit) -> dict[str, np.ndarray]:
         "b": "mass.mean:{}:mass",
         "log_sd": "mass.sd:{}",
     }
-    result = {
-        key: np.array([b[name.format(f"age_class[{level}]")] for level in AGES])
-        for key, name in names.items()
-    }
+    result = {key: np.array([b[name.format(f"age_class[{level}]")] for level in AGES]) for key, name in names.items()}
     for rate in ("recapture", "recovery"):
-        result[rate] = np.array(
-            [b[f"{rate}:Intercept"] + b.get(f"{rate}:time[T.{year}]", 0) for year in years]
-        )
+        result[rate] = np.array([b[f"{rate}:Intercept"] + b.get(f"{rate}:time[T.{year}]", 0) for year in years])
     return result | {"initial": np.array([b["mass.initial:Intercept"], b["mass.initial_sd:Intercept"]])}
 
 
-def _step(
-    xp: Any, special: Any, b: dict, edges: Any, k: Any, t: Any, code: Any, here: Any, there: Any
-) -> Any:
+def _step(xp: Any, special: Any, b: dict, edges: Any, k: Any, t: Any, code: Any, here: Any, there: Any) -> Any:
     """The paper's Gamma times Q. A measured value takes the first of the m live states."""
     middles, m = (edges[1:] + edges[:-1]) / 2, len(edges) - 1
     y = xp.where(xp.isnan(here), middles, xp.nan_to_num(here))
-    phi, p, lam = (
-        special.expit(x) for x in (b["b0"][k] + b["b1"][k] * y, b["recapture"][t], b["recovery"][t])
-    )
+    phi, p, lam = (special.expit(x) for x in (b["b0"][k] + b["b1"][k] * y, b["recapture"][t], b["recovery"][t]))
     moves = _arrive(xp, special, edges, (b["a"][k] + b["b"][k] * y)[:, None], xp.exp(b["log_sd"][k]), there)
     alive = xp.column_stack([phi[:, None] * moves, 1 - phi, xp.zeros(m)])
     gamma = xp.vstack([alive, xp.tile(xp.arange(m + 2) == m + 1, (2, 1))])
@@ -61,9 +52,7 @@ def _arrive(xp: Any, special: Any, edges: Any, mean: Any, sd: Any, value: Any) -
 
 
 def _start(xp: Any, special: Any, b: dict, edges: Any, value: Any) -> Any:
-    return xp.concatenate(
-        [_arrive(xp, special, edges, b["initial"][0], xp.exp(b["initial"][1]), value), xp.zeros(2)]
-    )
+    return xp.concatenate([_arrive(xp, special, edges, b["initial"][0], xp.exp(b["initial"][1]), value), xp.zeros(2)])
 
 
 def as_written(b: dict, edges: np.ndarray, classes: np.ndarray, data: mrr.Histories) -> float:
@@ -72,9 +61,7 @@ def as_written(b: dict, edges: np.ndarray, classes: np.ndarray, data: mrr.Histor
     for codes, mass, first in zip(data.codes, data.covariates["mass"], data.first, strict=True):
         delta = _start(np, special, b, edges, mass[first])
         for t in range(first, data.n_occasions - 1):
-            delta = delta @ _step(
-                np, special, b, edges, classes[t - first], t, codes[t + 1], mass[t], mass[t + 1]
-            )
+            delta = delta @ _step(np, special, b, edges, classes[t - first], t, codes[t + 1], mass[t], mass[t + 1])
         total += np.log(delta.sum())
     return total
 
@@ -109,9 +96,7 @@ def baselines(setting: Setting) -> Results:
         (b, edges, classes, data.codes, data.covariates["mass"], data.first),
     )
     with jax.enable_x64(True):
-        scan = median_seconds(
-            lambda: check(float(jax.block_until_ready(literal(*arguments))[0]), ON_PAPER_GRID)
-        )
+        scan = median_seconds(lambda: check(float(jax.block_until_ready(literal(*arguments))[0]), ON_PAPER_GRID))
     likelihood = fit.model.likelihood(data, grid=grid)
     return {
         "numpy_value_s": seconds,

@@ -48,9 +48,7 @@ def sheep_model(number: int) -> mrr.Model:
         survival=SURVIVAL,
         recapture="1" if number in (3, 4) else "time",
         recovery="1" if number == 3 else "time",
-        covariates={
-            "mass": {2: mrr.AR1(), 5: mrr.RandomWalk(by="age_class")}.get(number, mrr.AR1(by="age_class"))
-        },
+        covariates={"mass": {2: mrr.AR1(), 5: mrr.RandomWalk(by="age_class")}.get(number, mrr.AR1(by="age_class"))},
         age_classes=AGES,
     )
 
@@ -79,16 +77,12 @@ def median_seconds(function: Callable[[], Any], budget: float = 1.0) -> float:
 
 def peak_gb() -> float:
     """This process's peak resident memory."""
-    return (
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
-    )
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
 def run_json(command: list, **options: Any) -> tuple[float, Results]:
     """Time a program whose output ends in a JSON object."""
-    seconds, done = timed(
-        lambda: subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
-    )
+    seconds, done = timed(lambda: subprocess.run(list(map(str, command)), capture_output=True, text=True, **options))
     if done.returncode:
         raise RuntimeError(f"{command[0]} failed:\n{done.stderr[-2000:]}")
     return seconds, json.loads(done.stdout[done.stdout.index("{") :])

@@ -54,9 +54,7 @@ def precisions(model: mrr.Model, data: mrr.Histories, repeats: int) -> tuple[mrr
     mixed, mixed_times = timed(lambda: model.fit(data, precision="mixed"), repeats)
     objective, theta = Objective(exact._structure, exact._estimate.quadrature), exact._estimate.theta
     for times, one, fit in ((exact_times, objective, exact), (mixed_times, objective.in_float32(), mixed)):
-        times["gradient_seconds"] = timed(lambda one=one: one.value_and_grad(theta), 10 * repeats)[1][
-            "seconds"
-        ]
+        times["gradient_seconds"] = timed(lambda one=one: one.value_and_grad(theta), 10 * repeats)[1]["seconds"]
         times |= {"gradient_dtype": one.program.dtype, "iterations": fit._estimate.iterations}
     difference = float(((mixed.params - exact.params).abs() / exact.se).max())
     return exact, {
@@ -91,9 +89,7 @@ def refits(fit: mrr.Fit, replicates: int, repeats: int) -> dict[str, Any]:
 
 def main() -> int:
     """Run both comparisons, and print or write one JSON object."""
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--device", help="cpu, gpu or gpu:1; by default MRR_JAX_DEVICE")
     for name, default in (("animals", 1344), ("occasions", 25), ("replicates", 32), ("repeats", 3)):
         parser.add_argument(f"--{name}", type=int, default=default)

@@ -61,9 +61,7 @@ def markdown(results: Results) -> str:
 def _draw(axes, x: str, lines: dict[str, tuple[list[Results], str]], y_label: str = "seconds") -> None:
     for (label, (rows, y)), colour, marker in zip(lines.items(), _COLOURS, "os^D", strict=False):
         rows = [row for row in rows if y in row]
-        axes.loglog(
-            [row[x] for row in rows], [row[y] for row in rows], marker=marker, color=colour, label=label
-        )
+        axes.loglog([row[x] for row in rows], [row[y] for row in rows], marker=marker, color=colour, label=label)
     axes.set(xlabel=x, ylabel=y_label)
     axes.grid(alpha=0.3)
     axes.legend(frameon=False, fontsize=9)

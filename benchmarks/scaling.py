@@ -100,8 +100,7 @@ def shapes(setting: Setting) -> Results:
             }
         )
     results["points"] = [
-        {"points": m, "gradient_s": _gradient(sheep_model(1), flock, replace(_GRID, m=m))}
-        for m in (32, 64, 128, 256)
+        {"points": m, "gradient_s": _gradient(sheep_model(1), flock, replace(_GRID, m=m))} for m in (32, 64, 128, 256)
     ]
     results["occasions"] = [
         {"occasions": n, "gradient_s": _gradient(sheep_model(3), mrr.datasets.flock(n_occasions=n, seed=1))}
@@ -124,6 +123,4 @@ def quadrature(setting: Setting) -> Results:
             results[name].append({"points": m, "value_s": seconds, "error": likelihood.value(params)})
     exact = model.likelihood(data, grid=mrr.Grid(160, range=(-15, 55))).value(params)
     check(fit.loglik, exact, 1e-3)
-    return {
-        name: [row | {"error": abs(row["error"] - exact)} for row in rows] for name, rows in results.items()
-    }
+    return {name: [row | {"error": abs(row["error"] - exact)} for row in rows] for name, rows in results.items()}

@@ -49,13 +49,10 @@ def tmb(setting: Setting) -> Results:
         and not subprocess.run(["Rscript", "-e", "library(TMB)"], capture_output=True).returncode
     )
     if not (has_tmb and script.exists()):
-        raise SkippedError(
-            "it needs peers/tmb, and R with TMB: apt-get install r-base-dev r-cran-tmb r-cran-rcppeigen"
-        )
+        raise SkippedError("it needs peers/tmb, and R with TMB: apt-get install r-base-dev r-cran-tmb r-cran-rcppeigen")
     with tempfile.TemporaryDirectory() as build:
         runs = [
-            run_json(["Rscript", script, data], env=os.environ | {"TMPDIR": build})
-            for _ in range(1 + setting.repeats)
+            run_json(["Rscript", script, data], env=os.environ | {"TMPDIR": build}) for _ in range(1 + setting.repeats)
         ]
     for _, printed in runs:
         check(printed["loglik"], ON_PAPER_GRID)
@@ -74,9 +71,7 @@ def compiled(setting: Setting) -> Results:
     likelihood, params = model.likelihood(data, grid=fit.grid), fit.params
     return {
         "grid_points": fit.grid.m,
-        "gradient_s": median_seconds(
-            lambda: check(likelihood.value_and_grad(params)[0], SHEEP_LOGLIKS[1]), 2
-        ),
+        "gradient_s": median_seconds(lambda: check(likelihood.value_and_grad(params)[0], SHEEP_LOGLIKS[1]), 2),
         "hessian_s": median_seconds(lambda: likelihood.hessian(params)),
         "fit_s": median_seconds(lambda: check(model.fit(data).loglik, SHEEP_LOGLIKS[1]), 4),
     }

@@ -105,10 +105,7 @@ def model_rows(scenario: int, study: mrr.Study) -> list[dict[str, Any]]:
     edges = study.estimates.query("note == 'boundary'").value_counts(["model", "coefficient"]).to_dict()
     return [
         {"scenario": scenario, "model": model, **figures}
-        | {
-            f"n_{rate}_on_boundary": edges.get((model, f"{rate}:Intercept"), 0)
-            for rate in ("recapture", "recovery")
-        }
+        | {f"n_{rate}_on_boundary": edges.get((model, f"{rate}:Intercept"), 0) for rate in ("recapture", "recovery")}
         for model, figures in study.models.iterrows()
     ]
 
@@ -155,10 +152,7 @@ def criteria(table: pd.DataFrame, fits: pd.DataFrame, seconds: float | None) -> 
 
 def markdown_table(rows: pd.DataFrame, columns: dict[str, str]) -> str:
     """A column for each heading, filled in from a format string."""
-    cells = [
-        [text.format(**row).replace("nan", "-") for text in columns.values()]
-        for row in rows.to_dict("records")
-    ]
+    cells = [[text.format(**row).replace("nan", "-") for text in columns.values()] for row in rows.to_dict("records")]
     return "\n".join(f"| {' | '.join(line)} |" for line in [list(columns), ["---"] * len(columns), *cells])
 
 
@@ -232,19 +226,13 @@ def run(options: argparse.Namespace) -> dict[int, mrr.Study]:
 
 
 def main(arguments: list[str] | None = None) -> int:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--replicates", type=int, default=PAPER_REPLICATES, help="data sets per scenario")
     parser.add_argument("--scenarios", type=int, nargs="+", choices=range(1, 5), default=[1, 2, 3, 4])
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--workers", type=int, default=2, help="processes (default: 2)")
-    parser.add_argument(
-        "--checkpoint", type=Path, metavar="FOLDER", help="keep finished data sets, and resume"
-    )
-    parser.add_argument(
-        "--batched", action=argparse.BooleanOptionalAction, help="many fits at once on the device"
-    )
+    parser.add_argument("--checkpoint", type=Path, metavar="FOLDER", help="keep finished data sets, and resume")
+    parser.add_argument("--batched", action=argparse.BooleanOptionalAction, help="many fits at once on the device")
     parser.add_argument("--device", help="such as gpu")
     parser.add_argument("--cache", type=Path, metavar="FOLDER", help="compiled code to use and add to")
     parser.add_argument("--out", type=Path, default=Path("simulation_study"), metavar="STEM")

@@ -46,9 +46,7 @@ def truth(years: Any, correlation: float) -> dict[str, float]:
         params[f"recapture:time[{year}]"] = 2.2 + 0.5 * np.sin(1.7 * k)
         params[f"recovery:time[{year}]"] = 0.8 + 0.9 * np.cos(2.3 * k)
     if correlation:
-        params |= dict.fromkeys(
-            ["correlation:Intercept", "initial_correlation:Intercept"], np.arctanh(correlation)
-        )
+        params |= dict.fromkeys(["correlation:Intercept", "initial_correlation:Intercept"], np.arctanh(correlation))
     return params
 
 

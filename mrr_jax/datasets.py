@@ -58,9 +58,7 @@ def scenario(number: int, *, n_animals: int = 500, seed: int | np.random.Generat
     return model.simulate(_markings(n_animals, np.arange(1, 11), random), params, seed=random)
 
 
-def flock(
-    *, n_animals: int = 1344, n_occasions: int = 25, seed: int | np.random.Generator | None = 0
-) -> Histories:
+def flock(*, n_animals: int = 1344, n_occasions: int = 25, seed: int | np.random.Generator | None = 0) -> Histories:
     """Simulate ewes marked as lambs, by default as many as in the paper's Soay sheep study and for as long.
 
     The data follow the paper's model 1, with invented coefficients: survival and growth differ between lambs,

@@ -60,8 +60,5 @@ def history_likelihood(model, i, codes, y, edges, removed=False, rule="paper", w
 def per_animal(model, data, y, edges, **options):
     rows = range(len(data.codes))
     return np.log(
-        [
-            history_likelihood(model, i, data.codes[i], y[i], edges, data.counts[i] < 0, **options)
-            for i in rows
-        ]
+        [history_likelihood(model, i, data.codes[i], y[i], edges, data.counts[i] < 0, **options) for i in rows]
     )

@@ -51,9 +51,7 @@ class Bootstrap:
         gradients = np.eye(structure.size)[structure.public]
         for k, record in enumerate(self._records):
             if "theta" in record:
-                draws[k] = determined(
-                    self._job, record, np.array(record["theta"])[structure.public], gradients
-                )
+                draws[k] = determined(self._job, record, np.array(record["theta"])[structure.public], gradients)
         return draws
 
     @property
@@ -176,9 +174,7 @@ class Bootstrap:
             *([Section("Warnings", self.warnings)] if self.warnings else []),
         ]
         shown = table if (table["note"] != "").any() else table.drop(columns=["n", "note"])
-        return Summary(
-            _TITLES[self.method], (*sections, Section(f"{100 * level:g}% percentile intervals", (), shown))
-        )
+        return Summary(_TITLES[self.method], (*sections, Section(f"{100 * level:g}% percentile intervals", (), shown)))
 
     def __repr__(self) -> str:
         return f"<{_TITLES[self.method]}: {len(self._records)} replicates, {self.n_failed} failed>"

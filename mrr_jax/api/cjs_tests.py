@@ -16,9 +16,7 @@ def _groups(data: Histories, by: list[str]) -> dict[str, np.ndarray]:
     attributes = data.attributes
     for name in by:
         if name not in attributes:
-            raise DataError(
-                f"by= names '{name}', which is no animal's attribute. {suggestion(name, attributes)}"
-            )
+            raise DataError(f"by= names '{name}', which is no animal's attribute. {suggestion(name, attributes)}")
         if (missing := attributes[name].isna().to_numpy()).any():
             raise DataError(
                 f"'{name}' is missing for animals {listing(data.ids[missing])}. Fill it in, or leave those "
@@ -27,8 +25,7 @@ def _groups(data: Histories, by: list[str]) -> dict[str, np.ndarray]:
     if not by:
         return {"all": np.arange(len(data.codes))}
     return {
-        ", ".join(map(str, labels)): group.index.to_numpy()
-        for labels, group in attributes.groupby(by, observed=True)
+        ", ".join(map(str, labels)): group.index.to_numpy() for labels, group in attributes.groupby(by, observed=True)
     }
 
 
@@ -42,15 +39,11 @@ def _components(data: Histories, group: str, rows: np.ndarray) -> pd.DataFrame:
         )
     kept = sampled | ~skipped
     if kept.sum() < 3:
-        raise DataError(
-            f"These tests need three sampled occasions, but the group '{group}' has {kept.sum()}."
-        )
+        raise DataError(f"These tests need three sampled occasions, but the group '{group}' has {kept.sum()}.")
     return contingency.components((data.codes[rows] == 1)[:, kept], data.counts[rows], data.times[kept])
 
 
-def cjs_tests(
-    data: Histories, *, by: str | Sequence[str] | None = None, components: bool = False
-) -> pd.DataFrame:
+def cjs_tests(data: Histories, *, by: str | Sequence[str] | None = None, components: bool = False) -> pd.DataFrame:
     """The classical goodness-of-fit tests of the time-dependent Cormack-Jolly-Seber model, as in R2ucare.
 
     The columns are `group`, `test` (3.SR, 3.Sm, 2.CT, 2.CL and their total), `statistic`, `df`, `p_value`,
@@ -63,9 +56,7 @@ def cjs_tests(
         components: Give a row per occasion instead, with the `method` that was used for it.
     """
     if not isinstance(data, Histories):
-        raise DataError(
-            f"The data must be Histories, not {type(data).__name__}. Use mrr_jax.read(...) first."
-        )
+        raise DataError(f"The data must be Histories, not {type(data).__name__}. Use mrr_jax.read(...) first.")
     names: list = [] if by is None else list(by) if isinstance(by, list | tuple) else [by]
     parts = [(group, _components(data, group, rows)) for group, rows in _groups(data, names).items()]
     if not components:

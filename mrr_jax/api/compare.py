@@ -55,9 +55,7 @@ def _named(fits: Fits) -> dict[str, FitBase]:
 
 def _inflation(c_hat: float | None) -> float:
     if c_hat is not None and not (isinstance(c_hat, Real) and 1 <= float(c_hat) < np.inf):
-        raise ModelError(
-            f"c_hat= must be a number of at least 1, not {c_hat!r}. If it was estimated below 1, use 1."
-        )
+        raise ModelError(f"c_hat= must be a number of at least 1, not {c_hat!r}. If it was estimated below 1, use 1.")
     return 1.0 if c_hat is None else float(c_hat)
 
 
@@ -67,12 +65,9 @@ def _ranking(fits: dict[str, FitBase], criterion: str | None, c_hat: float | Non
     if criterion not in _CRITERIA:
         raise ModelError(f"There is no criterion '{criterion}'. {suggestion(criterion, _CRITERIA)}")
     if (criterion == "qaicc") != (c_hat is not None):
-        raise ModelError(
-            "The criterion 'qaicc' needs c_hat=, and no other uses it. See fit.goodness_of_fit()."
-        )
+        raise ModelError("The criterion 'qaicc' needs c_hat=, and no other uses it. See fit.goodness_of_fit().")
     loglik, k, converged = (
-        np.array([getattr(fit, name) for fit in fits.values()])
-        for name in ("loglik", "n_params", "converged")
+        np.array([getattr(fit, name) for fit in fits.values()]) for name in ("loglik", "n_params", "converged")
     )
     n = effective_size(next(iter(fits.values()))._structure)
     corrected = 2 * k * n / np.where(n - k - 1 > 0, n - k - 1, np.nan)
@@ -80,9 +75,7 @@ def _ranking(fits: dict[str, FitBase], criterion: str | None, c_hat: float | Non
     scores = {"aic": deviance + 2 * k, "aicc": deviance + corrected, "bic": deviance + k * np.log(n)}
     scores |= {} if c_hat is None else {"qaicc": deviance / inflation + corrected}
     if undefined := [x for x, bad in zip(fits, converged & np.isnan(scores[criterion]), strict=True) if bad]:
-        raise ModelError(
-            f"{listing(undefined)}: too many parameters for {criterion}, with only {n} releases."
-        )
+        raise ModelError(f"{listing(undefined)}: too many parameters for {criterion}, with only {n} releases.")
     if not converged.any():
         raise ModelError("None of the fits converged, so none can be ranked. See their warnings.")
     if not converged.all():
@@ -129,18 +122,14 @@ def likelihood_ratio(simple: FitBase, full: FitBase, *, c_hat: float | None = No
             raise ModelError(f"The {name} model did not converge, so its likelihood cannot be tested.")
     small, large, df = simple._structure, full._structure, full.n_params - simple.n_params
     if small.spec.mixtures != large.spec.mixtures:
-        raise ModelError(
-            "The ratio is not chi-square between different numbers of latent classes. Use compare()."
-        )
+        raise ModelError("The ratio is not chi-square between different numbers of latent classes. Use compare().")
     if df <= 0:
         raise ModelError(
             f"The first model has {simple.n_params} parameters and the second {full.n_params}. Give the "
             "simpler one first, or use compare() for models that are not nested."
         )
     if obstacle := nesting.obstacle(small, large):
-        raise ModelError(
-            f"The simpler model is not nested: the other cannot reproduce {obstacle}. Use compare()."
-        )
+        raise ModelError(f"The simpler model is not nested: the other cannot reproduce {obstacle}. Use compare().")
     gain, slack = full.loglik - simple.loglik, 1e-3 + np.nansum([full.grid_error, simple.grid_error])
     if gain < -slack:
         raise ModelError(

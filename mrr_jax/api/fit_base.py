@@ -102,18 +102,12 @@ class FitBase:
         """The covariance of the coefficients; NaN wherever `se` is."""
         public, se = self._structure.public, self.se
         known = np.outer(se.notna(), se.notna())
-        return pd.DataFrame(
-            np.where(known, self._uncertainty.covariance[public, public], np.nan), se.index, se.index
-        )
+        return pd.DataFrame(np.where(known, self._uncertainty.covariance[public, public], np.nan), se.index, se.index)
 
     @property
     def random_sd(self) -> pd.Series:
         """The random effects' standard deviations, by names such as "survival:time" and "recapture:id"."""
-        sds = {
-            f"{block.name}:{by}": sd.start
-            for block in self._structure.blocks
-            for by, sd in block.random.items()
-        }
+        sds = {f"{block.name}:{by}": sd.start for block in self._structure.blocks for by, sd in block.random.items()}
         return pd.Series(np.exp(self._estimate.theta[list(sds.values())]), list(sds), name="sd")
 
     @property
@@ -125,15 +119,11 @@ class FitBase:
         """The data, model, warnings and estimates: text when printed, HTML in a notebook."""
         return summary.summary(self._structure, self._estimate)
 
-    def _predict(
-        self, parameter: str, at: pd.DataFrame | None, values: dict[str, Any]
-    ) -> prediction.Prediction:
+    def _predict(self, parameter: str, at: pd.DataFrame | None, values: dict[str, Any]) -> prediction.Prediction:
         given = crossed(values)
         if at is not None:
             if not len(at := pd.DataFrame(at)) or set(at) & set(values):
-                raise ModelError(
-                    "at= must be a table with at least one row, and no column that is also given by name."
-                )
+                raise ModelError("at= must be a table with at least one row, and no column that is also given by name.")
             given = at.merge(given, how="cross")
         return prediction.predict(self._structure, self._estimate.theta, parameter, given)
 
@@ -179,9 +169,7 @@ class FitBase:
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", NOT CONVERGED"
-        return (
-            f"<Fit: log-likelihood {self.loglik:.3f}, {self.n_params} parameters, AIC {self.aic:.3f}{state}>"
-        )
+        return f"<Fit: log-likelihood {self.loglik:.3f}, {self.n_params} parameters, AIC {self.aic:.3f}{state}>"
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()

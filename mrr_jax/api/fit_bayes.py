@@ -74,9 +74,7 @@ class Bayes(FitBase):
         from mrr_jax.inference.bayes.sampling import sample
 
         settings = Settings(*sizes, float(target_accept), devices.find(self._structure.device)[0])
-        with progress_line(
-            "Sampling", progress, settings.chains * (settings.warmup + settings.draws)
-        ) as tick:
+        with progress_line("Sampling", progress, settings.chains * (settings.warmup + settings.draws)) as tick:
             result = sample(self._structure, self._estimate, method, priors, settings, random, tick)
         for problem in problems(result):
             warnings.warn(problem, stacklevel=2)

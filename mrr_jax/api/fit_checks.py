@@ -67,9 +67,7 @@ class Checks(FitBase):
 
         table, uncovered = impute(self._structure, self._estimate, level)
         if uncovered:
-            message = (
-                f"In {uncovered} rows the covariate spreads beyond the widest grid, so it is left as NaN."
-            )
+            message = f"In {uncovered} rows the covariate spreads beyond the widest grid, so it is left as NaN."
             warnings.warn(message, GridWarning, stacklevel=2)
         return table
 
@@ -112,9 +110,7 @@ class Checks(FitBase):
         from mrr_jax.inference.checks.growth import growth_check
 
         with progress_line("Simulating", progress, count) as tick:
-            return growth_check(
-                self._structure, self._estimate.theta, wanted, count, level, generator(seed), tick
-            )
+            return growth_check(self._structure, self._estimate.theta, wanted, count, level, generator(seed), tick)
 
     def convergence(
         self,

@@ -149,8 +149,7 @@ class Intervals(FitBase):
             raise ModelError(f"There is no bootstrap method {method!r}. {suggestion(method, _METHODS)}")
         if method == "parametric" and self.method == "trinomial":
             raise ModelError(
-                "The trinomial method has no model of the covariate, so it cannot simulate. Bootstrap over "
-                "animals."
+                "The trinomial method has no model of the covariate, so it cannot simulate. Bootstrap over animals."
             )
         plan = plan_of(workers, executor, checkpoint, batched, progress)
         job = BootstrapJob(self._structure, self._estimate, method, master_seed(seed, checkpoint))

@@ -68,9 +68,7 @@ class Output(FitBase):
         names: list[Any] = list(parameter) if isinstance(parameter, list | tuple) else [parameter]
         if not names or not all(isinstance(name, str) for name in names):
             raise ModelError(f"Name a parameter, or a list of them, such as 'survival', not {parameter!r}.")
-        return self._finished(
-            estimates.plot(self._structure, self._estimate, names, x, crossed(values), level, ax)
-        )
+        return self._finished(estimates.plot(self._structure, self._estimate, names, x, crossed(values), level, ax))
 
     def plot_growth(
         self,
@@ -89,9 +87,7 @@ class Output(FitBase):
         checks.growth(ax := style.axes(ax), table, self.data, axis.name)
         return self._finished(ax)
 
-    def plot_residuals(
-        self, covariate: str | None = None, *, x: str = "time", ax: Axes | None = None
-    ) -> Axes:
+    def plot_residuals(self, covariate: str | None = None, *, x: str = "time", ax: Axes | None = None) -> Axes:
         """Draw `residuals` against `x`: "time", "age", or "normal" for a quantile plot."""
         from mrr_jax.report.figures import checks
 

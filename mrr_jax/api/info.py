@@ -49,9 +49,7 @@ def _devices() -> Section:
 def _cache() -> Section:
     directory = cache.directory_in_use() or cache.default_directory()
     sizes = cache.sizes(directory)
-    state = (
-        "On." if cache.directory_in_use() else "The commands use it; in Python, call enable_cache() first."
-    )
+    state = "On." if cache.directory_in_use() else "The commands use it; in Python, call enable_cache() first."
     held = f"{len(sizes)} programs in {sum(sizes) / 2**20:.1f} of at most {cache.MOST_BYTES // 2**20} MB."
     return Section("Cache", (str(directory), held, state))
 

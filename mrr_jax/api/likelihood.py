@@ -36,9 +36,7 @@ class Likelihood:
         self._structure, self._index = structure, pd.Index(structure.names)
         self._start = starting_values(structure)
         self._keep_grids = grid is not None or not structure.continuous
-        self._first = Objective(
-            structure, Verifier(structure, self._start, self._keep_grids).first(self._start, grid)
-        )
+        self._first = Objective(structure, Verifier(structure, self._start, self._keep_grids).first(self._start, grid))
         self._latest: tuple[bytes, Surface] = b"", surface(self._first)
 
     @property
@@ -62,9 +60,7 @@ class Likelihood:
         latest = self._latest
         if (not self._keep_grids or objective.quadrature.normal_points) and theta.tobytes() != latest[0]:
             verifier = Verifier(self._structure, theta, self._keep_grids)
-            first = (
-                verifier.following(theta, objective.quadrature) if self._keep_grids else verifier.first(theta)
-            )
+            first = verifier.following(theta, objective.quadrature) if self._keep_grids else verifier.first(theta)
             objective, value, error = converged(objective.on(first), verifier, theta)
             if np.isfinite(value) and not error <= PROMISED_ERROR:
                 message = f"At these coefficients no grid within the limits has an error below {error:.2g}."

@@ -120,6 +120,4 @@ class Model(Specification):
         has_recovery = any(str(name).startswith("recovery:") for name in getattr(params, "keys", list)())
         model = replace(self, recovery="1") if has_recovery and self.recovery is None else self
         structure = with_placeholders(model, design)
-        return simulate(
-            structure, structure.theta(params), generator(seed), measuring(structure, measured)
-        ).data
+        return simulate(structure, structure.theta(params), generator(seed), measuring(structure, measured)).data

@@ -34,17 +34,11 @@ def measuring(structure: Structure, measured: float | Mapping[str, float] | None
     """The chance of measuring each covariate for which one is given."""
     names = [axis.name for axis in structure.axes]
     chances = (
-        dict(measured)
-        if isinstance(measured, Mapping)
-        else {}
-        if measured is None
-        else dict.fromkeys(names, measured)
+        dict(measured) if isinstance(measured, Mapping) else {} if measured is None else dict.fromkeys(names, measured)
     )
     for name, chance in chances.items():
         if name not in names:
-            raise ModelError(
-                f"measured= names '{name}', which the model does not follow. {suggestion(name, names)}"
-            )
+            raise ModelError(f"measured= names '{name}', which the model does not follow. {suggestion(name, names)}")
         if not isinstance(chance, Real) or not 0 <= float(chance) <= 1:
             raise ModelError(f"measured= must be a probability from 0 to 1, not {chance!r}.")
     return chances

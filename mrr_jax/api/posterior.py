@@ -60,12 +60,8 @@ class Posterior:
 
     def _with(self, others: tuple[Posterior, ...]) -> list[tuple[str, Draws]]:
         for other in others:
-            if not isinstance(other, Posterior) or not np.array_equal(
-                other._estimate.theta, self._estimate.theta
-            ):
-                raise ModelError(
-                    "Only posteriors of the same fit, from fit.sample(), can be set side by side."
-                )
+            if not isinstance(other, Posterior) or not np.array_equal(other._estimate.theta, self._estimate.theta):
+                raise ModelError("Only posteriors of the same fit, from fit.sample(), can be set side by side.")
         methods = [x.method for x in (self, *others)]
         return [
             (x.method if methods.count(x.method) == 1 else f"{x.method} {k + 1}", x._draws)
@@ -82,9 +78,7 @@ class Posterior:
         tables = {label: side_by_side(self._estimate, draws) for label, draws in self._with(others)}
         if not others:
             return tables[self.method]
-        order = pd.MultiIndex.from_product(
-            [self._draws.structure.names, list(tables)], names=[None, "method"]
-        )
+        order = pd.MultiIndex.from_product([self._draws.structure.names, list(tables)], names=[None, "method"])
         return pd.concat(tables).swaplevel().reindex(order)
 
     def plot(self, *others: Posterior, level: float = 0.95, ax: Axes | None = None) -> Axes:

@@ -36,6 +36,4 @@ def plan_of(workers: Any, executor: Any, checkpoint: Any, batched: Any, progress
         raise ModelError(f"checkpoint= must be the name of a file, not {checkpoint!r}.")
     if batched is not None and not isinstance(batched, bool):
         raise ModelError(f"batched= must be True, False or None, not {batched!r}.")
-    return Plan(
-        1 if workers is None else whole_number(workers, "workers="), executor, checkpoint, batched, progress
-    )
+    return Plan(1 if workers is None else whole_number(workers, "workers="), executor, checkpoint, batched, progress)

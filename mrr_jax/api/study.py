@@ -85,9 +85,7 @@ class Study:
         notes, n = [], len(self.seeds)
         for model, failed in self._models["n_failed"].items():
             if failed:
-                reasons = self._fits.loc[
-                    (self._fits["model"] == model) & (self._fits["failure"] != ""), "failure"
-                ]
+                reasons = self._fits.loc[(self._fits["model"] == model) & (self._fits["failure"] != ""), "failure"]
                 notes.append(
                     f"{failed} of {n} fits of '{model}' failed and are left out. The commonest reason: "
                     f"{reasons.mode().iloc[0]}"
@@ -104,9 +102,7 @@ class Study:
 
     def summary(self) -> Summary:
         """The main figures: text when printed, HTML in a notebook."""
-        opening = (
-            f"{len(self.seeds)} simulated data sets from seed {self.seed}; {100 * self.level:g}% intervals."
-        )
+        opening = f"{len(self.seeds)} simulated data sets from seed {self.seed}; {100 * self.level:g}% intervals."
         sections = (
             Section("", (opening,)),
             *([Section("Warnings", self.warnings)] if self.warnings else []),
@@ -134,9 +130,7 @@ def _analyses(models: Models) -> dict[str, Analysis]:
         if not isinstance(model, Model) or not isinstance(options, Mapping):
             raise ModelError(f"'{name}' must be a Model, or a Model and the options of its fit: {example}.")
         for option in options.keys() - set(Analysis._fields[1:]):
-            raise ModelError(
-                f"'{name}' cannot take the option '{option}'. {suggestion(option, Analysis._fields[1:])}"
-            )
+            raise ModelError(f"'{name}' cannot take the option '{option}'. {suggestion(option, Analysis._fields[1:])}")
         analyses[name] = Analysis(model, **options)
     return analyses
 
@@ -153,15 +147,11 @@ def _check_simulator(simulate: Any) -> None:
 
 def _true_values(truth: Any, names: list[str]) -> dict[str, float]:
     if truth is not None and not (hasattr(truth, "keys") and len(truth)):
-        raise ModelError(
-            "truth= must give coefficients by name, such as fit.params or {'survival:mass': 0.2}."
-        )
+        raise ModelError("truth= must give coefficients by name, such as fit.params or {'survival:mass': 0.2}.")
     values = {} if truth is None else dict(truth)
     for name, value in values.items():
         if name not in names:
-            raise ModelError(
-                f"truth= names '{name}', which none of the models has. {suggestion(name, names)}"
-            )
+            raise ModelError(f"truth= names '{name}', which none of the models has. {suggestion(name, names)}")
         if not isinstance(value, Real) or not math.isfinite(value):
             raise ModelError(f"The true value of '{name}' must be a finite number, not {value!r}.")
     return {name: float(value) for name, value in values.items()}
@@ -204,10 +194,7 @@ def study(
     job = StudyJob(simulate, _analyses(models), master_seed(seed, checkpoint))
     bound = job.trial()
     pairs = [
-        (model, name)
-        for model, found in bound.items()
-        for structure in found.values()
-        for name in structure.names
+        (model, name) for model, found in bound.items() for structure in found.values() for name in structure.names
     ]
     true_values = _true_values(truth, list(dict.fromkeys(name for _, name in pairs)))
     groups = comparable_groups(bound)

@@ -25,9 +25,7 @@ def device_option(command: Callable) -> Callable:
         )
 
     help_text = "cpu, gpu, gpu:1, or several: gpu:0,1, gpu:all.  [default: a GPU if JAX has one]"
-    return click.option("--device", metavar="NAME", expose_value=False, callback=apply, help=help_text)(
-        command
-    )
+    return click.option("--device", metavar="NAME", expose_value=False, callback=apply, help=help_text)(command)
 
 
 precision_option = click.option(

@@ -20,9 +20,7 @@ _PROCESSES = {
     "classes": ("Classes", "cuts"),
 }
 _OPTIONS: list[Callable] = [
-    click.option(
-        "--survival", default="1", metavar="FORMULA", help="Such as 'mass' or 'time + sex'.  [default: 1]"
-    ),
+    click.option("--survival", default="1", metavar="FORMULA", help="Such as 'mass' or 'time + sex'.  [default: 1]"),
     click.option("--recapture", default="1", metavar="FORMULA", help="[default: 1]"),
     click.option("--recovery", metavar="FORMULA", help="[default: 1 if the data have recoveries]"),
     click.option(
@@ -32,9 +30,7 @@ _OPTIONS: list[Callable] = [
         help=f"How a covariate changes: {', '.join(_PROCESSES)}. Examples: mass=ar1:age_class, 'mass=ar1;log=true', "
         "'mass=process:mass + Time;sd=sex', mass=classes:15,20, 'mass=ar1;initial=none'.  [default: ar1]",
     ),
-    click.option(
-        "--age-classes", metavar="NAME=AGE,...", help="Where each class starts: lamb=0,yearling=1,adult=2."
-    ),
+    click.option("--age-classes", metavar="NAME=AGE,...", help="Where each class starts: lamb=0,yearling=1,adult=2."),
     click.option(
         "--fix",
         multiple=True,
@@ -47,19 +43,11 @@ _OPTIONS: list[Callable] = [
         metavar="NAME=LINK",
         help="logit, probit, cloglog or loglog: survival=probit.",
     ),
-    click.option(
-        "--correlated", is_flag=True, help="Let the changes in two continuous covariates be correlated."
-    ),
-    click.option(
-        "--mixtures", type=int, default=1, metavar="N", help="Latent classes for the factor 'mixture'."
-    ),
-    click.option(
-        "--method", type=click.Choice(["full", "trinomial"]), default="full", help="[default: full]"
-    ),
+    click.option("--correlated", is_flag=True, help="Let the changes in two continuous covariates be correlated."),
+    click.option("--mixtures", type=int, default=1, metavar="N", help="Latent classes for the factor 'mixture'."),
+    click.option("--method", type=click.Choice(["full", "trinomial"]), default="full", help="[default: full]"),
     click.option("--grid", type=int, metavar="M", help="Points in the grid.  [default: chosen and verified]"),
-    click.option(
-        "--rule", type=click.Choice(["uniform", "paper", "legendre"]), help="The grid's quadrature rule."
-    ),
+    click.option("--rule", type=click.Choice(["uniform", "paper", "legendre"]), help="The grid's quadrature rule."),
     click.option("--grid-range", type=(float, float), metavar="LOW HIGH", help="The grid's bounds."),
     device_option,
 ]
@@ -80,9 +68,7 @@ def cache_option(command: Callable) -> Callable:
             mrr.enable_cache()
 
     help_text = "Do not read or write the on-disk cache of compiled code."
-    return click.option("--no-cache", is_flag=True, expose_value=False, callback=apply, help=help_text)(
-        command
-    )
+    return click.option("--no-cache", is_flag=True, expose_value=False, callback=apply, help=help_text)(command)
 
 
 def _pairs(items: Iterable[str], flag: str, example: str, split: Callable = str.partition) -> dict[str, str]:
@@ -139,13 +125,9 @@ def build_model(options: dict[str, Any]) -> tuple[mrr.Model, dict[str, Any]]:
     classes = (options.pop("age_classes") or "").split(",")
     ages = _pairs(filter(None, classes), "--age-classes", "lamb=0,adult=2", str.rpartition)
     model = mrr.Model(
-        **{
-            name: options.pop(name)
-            for name in ("survival", "recapture", "recovery", "correlated", "mixtures")
-        },
+        **{name: options.pop(name) for name in ("survival", "recapture", "recovery", "correlated", "mixtures")},
         covariates={
-            name: parse_process(x)
-            for name, x in _pairs(options.pop("covariate"), "--covariate", "mass=ar1").items()
+            name: parse_process(x) for name, x in _pairs(options.pop("covariate"), "--covariate", "mass=ar1").items()
         },
         age_classes={name: _number(age, "--age-classes") for name, age in ages.items()},
         fixed=fixed,
@@ -153,8 +135,6 @@ def build_model(options: dict[str, Any]) -> tuple[mrr.Model, dict[str, Any]]:
     )
     points, rule, bounds = (options.pop(name) for name in ("grid", "rule", "grid_range"))
     if points is None and (rule or bounds):
-        raise mrr.ModelError(
-            "--rule and --grid-range describe a grid of your own. Give its size too: --grid 50."
-        )
+        raise mrr.ModelError("--rule and --grid-range describe a grid of your own. Give its size too: --grid 50.")
     grid = None if points is None else mrr.Grid(points, rule=rule or "uniform", range=bounds)
     return model, {"grid": grid, "method": options.pop("method")}

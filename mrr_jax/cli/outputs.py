@@ -33,9 +33,7 @@ def check_outputs(data: str, save: str | None, report: str | None) -> None:
         if str(path) in taken:
             raise mrr.DataError(f"{flag} {name} would replace {taken[str(path)]}. Choose another name.")
         if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
-            raise mrr.DataError(
-                f"{flag} cannot write '{name}'. Name a file in a folder that you can write to."
-            )
+            raise mrr.DataError(f"{flag} cannot write '{name}'. Name a file in a folder that you can write to.")
         taken[str(path)] = f"the file of {flag}"
 
 

@@ -51,9 +51,7 @@ def _named_lists(texts: Sequence[str]) -> dict[str, list[str]]:
 
 
 def _missing(texts: Sequence[str]) -> list[str] | dict[str, list[str]]:
-    return (
-        _named_lists(texts) if any("=" in text for text in texts) else _list([text for text in texts if text])
-    )
+    return _named_lists(texts) if any("=" in text for text in texts) else _list([text for text in texts if text])
 
 
 def _age(texts: Sequence[str]) -> float | str:
@@ -113,13 +111,9 @@ def reading_options(command: _Command) -> _Command:
         kind: dict[str, Any] = {"is_flag": True}
         if shown is not None:
             kind = (
-                {"type": click.Choice(shown, case_sensitive=False)}
-                if isinstance(shown, list)
-                else {"metavar": shown}
+                {"type": click.Choice(shown, case_sensitive=False)} if isinstance(shown, list) else {"metavar": shown}
             )
-        command = click.option(_flag(name), f"read_{name}", multiple=parse is not None, help=text, **kind)(
-            command
-        )
+        command = click.option(_flag(name), f"read_{name}", multiple=parse is not None, help=text, **kind)(command)
     return command
 
 

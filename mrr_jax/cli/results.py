@@ -13,9 +13,7 @@ import click
 import mrr_jax as mrr
 
 NOT_CONVERGED = 3  # the exit status
-level_option = click.option(
-    "--level", type=float, default=0.95, show_default=True, help="The intervals' coverage."
-)
+level_option = click.option("--level", type=float, default=0.95, show_default=True, help="The intervals' coverage.")
 
 
 def plain(value: Any) -> Any:

@@ -24,9 +24,7 @@ def bayes_options(command: Callable) -> Callable:
             type=click.Choice(["grid", "impute"]),
             help="Integrate unmeasured values out (grid, the default) or sample them.",
         ),
-        click.option(
-            "--bayes-draws", type=click.IntRange(10), metavar="N", help="Draws per chain (default 1000)."
-        ),
+        click.option("--bayes-draws", type=click.IntRange(10), metavar="N", help="Draws per chain (default 1000)."),
         click.option("--bayes-seed", type=click.IntRange(0), metavar="N", help="The seed (default 0)."),
     ]
     for option in reversed(options):

@@ -55,15 +55,11 @@ def per_group(
     return agreed, disagree
 
 
-def add_attribute(
-    name: str, variable: Variable, animal: Int[np.ndarray, " rows"], draft: Draft, log: Log
-) -> None:
+def add_attribute(name: str, variable: Variable, animal: Int[np.ndarray, " rows"], draft: Draft, log: Log) -> None:
     """Give each animal the value on which its rows, and any table read before, agree."""
     n = len(draft.ids)
     if name in draft.covariates or name in draft.occasions:
-        log.stop(
-            f"'{name}' is both an animal's attribute and a column that changes over time. Rename one of them."
-        )
+        log.stop(f"'{name}' is both an animal's attribute and a column that changes over time. Rename one of them.")
     if (earlier := draft.attributes.get(name)) is not None:
         variable = stacked([variable, earlier], name, log)
         animal = np.concatenate([animal, np.arange(n)])
@@ -71,8 +67,7 @@ def add_attribute(
     draft.attributes[name] = Variable(agreed, variable.levels)
     if disagree.any():
         log.note(
-            f"'{name}' is recorded in more than one way, and left missing, "
-            f"for {draft.name(np.flatnonzero(disagree))}."
+            f"'{name}' is recorded in more than one way, and left missing, for {draft.name(np.flatnonzero(disagree))}."
         )
     if (unknown := np.isnan(agreed) & ~disagree).any():
         log.note(f"'{name}' is missing for {counted(unknown.sum(), 'animal')}: {some(draft.ids[unknown])}.")
@@ -83,8 +78,7 @@ def stacked(parts: list[Variable], name: str, log: Log) -> Variable:
     kinds = {part.levels is None for part in parts if not np.isnan(part.values).all()}
     if len(kinds) > 1:
         log.stop(
-            f"'{name}' holds numbers in one place and text in another. Correct it, "
-            f"or add {show('factors', [name])}."
+            f"'{name}' holds numbers in one place and text in another. Correct it, or add {show('factors', [name])}."
         )
     if kinds != {False}:
         return Variable(np.concatenate([part.values for part in parts]))
@@ -92,9 +86,7 @@ def stacked(parts: list[Variable], name: str, log: Log) -> Variable:
     if any(part.levels != tuple(levels) for part in parts):
         levels.sort()
     recoded = [
-        np.array([*map(levels.index, part.levels or ()), np.nan])[
-            np.nan_to_num(part.values, nan=-1).astype(np.intp)
-        ]
+        np.array([*map(levels.index, part.levels or ()), np.nan])[np.nan_to_num(part.values, nan=-1).astype(np.intp)]
         for part in parts
     ]
     return Variable(np.concatenate(recoded), tuple(levels))

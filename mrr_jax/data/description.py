@@ -25,10 +25,7 @@ KEY = "mrr_jax"
 # A file may choose among its own columns, but never name another file to open.
 _ALLOWED = {"layout", "id", "time", "status", "history", "count", "groups", "covariates", "attributes"}
 _ALLOWED |= {"factors", "na_values", "times", "initial_age"}
-_DAMAGED = (
-    f"The '{KEY}' description in this file is damaged or no longer fits its records. "
-    "Delete it to read the rest."
-)
+_DAMAGED = f"The '{KEY}' description in this file is damaged or no longer fits its records. Delete it to read the rest."
 
 
 def escape(text: str) -> str:
@@ -71,15 +68,11 @@ def in_comments(records: Records, log: Log) -> tuple[dict[str, Any], list[Column
     saved = _loads(found[0], dict, log)
     names = saved.get("comments")
     rows = [_loads(comment, list, log) for comment in comments if comment.startswith("[")]
-    if not isinstance(names, list) or not all(
-        isinstance(cell, str) for row in (names, *rows) for cell in row
-    ):
+    if not isinstance(names, list) or not all(isinstance(cell, str) for row in (names, *rows) for cell in row):
         log.stop(_DAMAGED)
     if names and (len(rows) != len(records.fields) or {len(row) for row in rows} != {len(names)}):
         log.stop(_DAMAGED)
-    return saved, [
-        Column.of(name, np.array([row[k] for row in rows], dtype=object)) for k, name in enumerate(names)
-    ]
+    return saved, [Column.of(name, np.array([row[k] for row in rows], dtype=object)) for k, name in enumerate(names)]
 
 
 def merged(saved: Mapping[str, Any], given: Mapping[str, Any], log: Log) -> Options:
@@ -117,10 +110,7 @@ def _restore(saved: Mapping[str, Any], draft: Draft, given: Mapping[str, Any]) -
     draft.occasions |= coerce.table(table_from_json(saved["occasions"]), "occasions", n, "occasion")
     names = saved["names"]
     draft.covariates, draft.attributes = (
-        {
-            names.get(key, key): _relabelled(variable, saved["levels"].get(key))
-            for key, variable in group.items()
-        }
+        {names.get(key, key): _relabelled(variable, saved["levels"].get(key)) for key, variable in group.items()}
         for group in (draft.covariates, draft.attributes)
     )
     for key in set(saved["booleans"]) & set(draft.attributes):
@@ -137,7 +127,4 @@ def restore(saved: Mapping[str, Any], draft: Draft, given: Mapping[str, Any], lo
     except (KeyError, TypeError, ValueError, AttributeError, IndexError, OverflowError):
         log.stop(_DAMAGED)
     log.notes = [note for note in log.notes if not note.startswith("No animal was seen alive")]
-    log.note(
-        "The occasions, the survey effort and the role of each column come from the file's "
-        f"'{KEY}' description."
-    )
+    log.note(f"The occasions, the survey effort and the role of each column come from the file's '{KEY}' description.")

@@ -42,9 +42,7 @@ class Draft:
         self.times = coerce.labels(self.calendar.labels(self.points), "times", len(self.points), "occasion")
         self.intervals = self.calendar.intervals(self.points)
 
-    def name(
-        self, animals: Int[np.ndarray, " some"], occasions: Int[np.ndarray, " some"] | None = None
-    ) -> str:
+    def name(self, animals: Int[np.ndarray, " some"], occasions: Int[np.ndarray, " some"] | None = None) -> str:
         """Some animals, each with the place of its records."""
         named = []
         for k, animal in enumerate(animals[:SHOWN]):
@@ -59,9 +57,7 @@ class Draft:
             log.invalid(f"{what}: {self.name(animals)}. {remedy}", animals)
 
 
-def _without(
-    mask: Bool[np.ndarray, "..."], labels: Sequence[str], draft: Draft, log: Log
-) -> Bool[np.ndarray, "..."]:
+def _without(mask: Bool[np.ndarray, "..."], labels: Sequence[str], draft: Draft, log: Log) -> Bool[np.ndarray, "..."]:
     times = list(map(coerce.text_of, draft.times.tolist()))
     for label in labels:
         if label not in times:
@@ -75,10 +71,7 @@ def _note_design(draft: Draft, options: Options, log: Log) -> None:
     elif (draft.intervals != 1).any():
         unit = ", in years" if draft.calendar.rule == "dates" else ""
         steps = [f"{step:.4g}" for step in draft.intervals]
-        log.note(
-            f"The intervals follow from the occasions{unit}: {some(steps)}. "
-            "The option intervals overrides them."
-        )
+        log.note(f"The intervals follow from the occasions{unit}: {some(steps)}. The option intervals overrides them.")
     empty = ~(draft.codes == 1).any(axis=0) & np.broadcast_to(draft.sampled, draft.codes.shape).any(axis=0)
     if empty.any():
         labels = draft.times[empty].tolist()
@@ -99,9 +92,7 @@ def _valid_rows(draft: Draft, options: Options, log: Log) -> Bool[np.ndarray, " 
         chosen = judged[breach.rows]
         if chosen.any():
             at = None if breach.occasions is None else breach.occasions[chosen]
-            log.invalid(
-                f"{breach.what}: {draft.name(breach.rows[chosen], at)}. {breach.remedy}", breach.rows[chosen]
-            )
+            log.invalid(f"{breach.what}: {draft.name(breach.rows[chosen], at)}. {breach.remedy}", breach.rows[chosen])
     if log.questions or (log.faults and options.on_invalid == "error"):
         log.faults = log.faults if options.on_invalid == "error" else []
         log.stop()

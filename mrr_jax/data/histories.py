@@ -78,9 +78,7 @@ class Histories:
         covariates = {} if covariates is None else covariates
         levels = {} if levels is None else levels
         if not isinstance(covariates, Mapping) or not isinstance(levels, Mapping):
-            raise DataError(
-                "covariates and levels must be dicts by name, such as covariates={'mass': values}."
-            )
+            raise DataError("covariates and levels must be dicts by name, such as covariates={'mass': values}.")
         if unknown := set(levels) - set(covariates):
             raise DataError(f"levels names {listing(unknown)}, which covariates does not hold.")
         check_size(rows, n, len(covariates))
@@ -110,14 +108,11 @@ class Histories:
         names = Counter([*self.covariates, *self._attributes, *self._occasions])
         if twice := [name for name, uses in names.items() if uses > 1]:
             raise DataError(
-                f"'{twice[0]}' is in more than one of covariates, attributes and occasions. "
-                "Rename one of them."
+                f"'{twice[0]}' is in more than one of covariates, attributes and occasions. Rename one of them."
             )
         problems = []
         for breach in breaches(self.codes, self.counts, self.covariates, self.sampled, self.searched):
-            at = (
-                "" if breach.occasions is None else f" (occasion {listing(self.times[breach.occasions[:8]])})"
-            )
+            at = "" if breach.occasions is None else f" (occasion {listing(self.times[breach.occasions[:8]])})"
             problems.append(f"{breach.what}: {coerce.animals(self.ids, breach.rows)}{at}. {breach.remedy}")
         if problems:
             raise DataError("\n".join(problems))

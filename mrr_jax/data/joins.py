@@ -57,9 +57,7 @@ def join_animals(
     if (animal < 0).any():
         log.note(f"Left out animals that were never encountered: {extras.animals.at(animal < 0)}.")
     if (absent := np.bincount(animal[animal >= 0], minlength=len(ids)) == 0).any():
-        log.note(
-            f"{extras.animals.name} has no row for {counted(absent.sum(), 'animal')}: {some(ids[absent])}."
-        )
+        log.note(f"{extras.animals.name} has no row for {counted(absent.sum(), 'animal')}: {some(ids[absent])}.")
     return [main, Joined(extras.animals, animal)]
 
 
@@ -72,16 +70,12 @@ def _holders(
         found = [source.table.find(given)] if given else matching(kind, source.table.columns)
         names = [name for name in found if name and (given or not is_named(name, options))]
         if len(names) > 1:
-            log.stop(
-                f"Any of {quoted(names)} could give the {kind}. Choose one, as in {show(kind, names[0])}."
-            )
+            log.stop(f"Any of {quoted(names)} could give the {kind}. Choose one, as in {show(kind, names[0])}.")
         holders += [(source, name) for name in names]
     return holders or ([(sources[-1], given)] if given else [])
 
 
-def _death_table(
-    table: Table, ids: Shaped[np.ndarray, " n"], options: Options, log: Log
-) -> tuple[Joined, str]:
+def _death_table(table: Table, ids: Shaped[np.ndarray, " n"], options: Options, log: Log) -> tuple[Joined, str]:
     animal = identity.match(ids, table, options, log)
     if (animal < 0).any():
         log.invalid(f"Found dead but never encountered alive: {table.at(animal < 0)}. Check the ids.")
@@ -93,16 +87,13 @@ def _death_table(
     )
     if len(found) != 1:
         log.stop(
-            f"Name the column of {table.name} that dates the deaths, "
-            f"as in {show('death', (found or ['found'])[0])}."
+            f"Name the column of {table.name} that dates the deaths, as in {show('death', (found or ['found'])[0])}."
         )
     if others := [name for name in table.columns if name != table.find(found[0])]:
         log.note(f"Of {table.name}, only the id and '{found[0]}' were used, and not {quoted(others)}.")
     column = table.columns[table.find(found[0]) or ""]
     if (undated := (column.blank | column.holds(values.MISSING))[column.index] & (animal >= 0)).any():
-        log.invalid(
-            f"A death has no date in {table.at(undated)}. Give it one, or delete the row.", animal[undated]
-        )
+        log.invalid(f"A death has no date in {table.at(undated)}. Give it one, or delete the row.", animal[undated])
     return Joined(table, animal), found[0]
 
 
@@ -183,9 +174,7 @@ def add_ages(
     if draft.initial_age is not None:
         name, seen = holders[-1][1], (draft.codes == 1).any(axis=1)
         remedy = f"Correct '{name}', or add {show('attributes', [name])} alone to count age from marking."
-        draft.reject(
-            "No single age at marking", np.flatnonzero(np.isnan(draft.initial_age) & seen), remedy, log
-        )
+        draft.reject("No single age at marking", np.flatnonzero(np.isnan(draft.initial_age) & seen), remedy, log)
         draft.reject("Marked before birth", np.flatnonzero((draft.initial_age < 0) & seen), remedy, log)
 
 
@@ -234,10 +223,7 @@ def add_occasion_columns(table: Table, draft: Draft, options: Options, log: Log)
             log.stop(f"'{name}' is a column of both {table.name} and another table. Rename one of them.")
         agreed, disagree = per_group(variable.values, occasion, n)
         if disagree.any():
-            log.ask(
-                f"{table.name} gives more than one '{name}' for {some(draft.times[disagree])}. "
-                "Keep one row each."
-            )
+            log.ask(f"{table.name} gives more than one '{name}' for {some(draft.times[disagree])}. Keep one row each.")
         elif np.isnan(agreed).any():
             log.note(f"'{name}' is missing for occasion {some(draft.times[np.isnan(agreed)])}.")
         draft.occasions[name] = Variable(agreed, variable.levels).column()
@@ -257,8 +243,7 @@ def enter_deaths(
                 f"occasion, {draft.times[-1]}. Correct it, or label the occasions with the option times."
             )
         log.note(
-            f"Deaths after the last occasion, {draft.times[-1]}, "
-            f"were left out: {some(draft.ids[animal[beyond]])}."
+            f"Deaths after the last occasion, {draft.times[-1]}, were left out: {some(draft.ids[animal[beyond]])}."
         )
     animal, occasion = animal[~beyond], occasion[~beyond]
     clash = draft.codes[animal, occasion] == 1

@@ -65,8 +65,6 @@ class Log:
         if len(problems) > 1:
             message = f"{len(problems)} problems." + "".join(f"\n- {problem}" for problem in problems)
         if self.faults and not text:
-            message += (
-                f"\nTo leave out the invalid animals or rows instead, add {show('on_invalid', 'drop')}."
-            )
+            message += f"\nTo leave out the invalid animals or rows instead, add {show('on_invalid', 'drop')}."
         text = "".join(char if char.isprintable() or char == "\n" else "?" for char in message)
         raise DataError(f"{self.source}: {text}")

@@ -38,9 +38,7 @@ def breaches(
     """Every rule that some row breaks."""
     alive, dead = codes == 1, codes == 2
     marked, found = alive.any(axis=1), dead.any(axis=1)
-    yield from _breach(
-        "Never encountered", "Every animal must be seen alive at least once.", ~marked & ~found
-    )
+    yield from _breach("Never encountered", "Every animal must be seen alive at least once.", ~marked & ~found)
     if found.any():
         death = np.where(found, dead.argmax(axis=1), codes.shape[1])
         later = np.arange(codes.shape[1]) > death[:, None]

@@ -32,9 +32,7 @@ def m_array(data: Histories) -> pd.DataFrame:
     follows = row[1:] == row[:-1]
     row, start, end = row[1:][follows], occasion[:-1][follows], occasion[1:][follows]
     cell = (start * 2 + (data.codes[row, end] == 2)) * n + end
-    found = (
-        np.bincount(cell, np.abs(data.counts)[row], 2 * n * n).astype(np.int64).reshape(n, 2, n)[:-1, :, 1:]
-    )
+    found = np.bincount(cell, np.abs(data.counts)[row], 2 * n * n).astype(np.int64).reshape(n, 2, n)[:-1, :, 1:]
     kinds = ("seen", "dead") if data.recovered.any() else ("seen",)
     table = pd.DataFrame(
         found[:, : len(kinds)].reshape(n - 1, -1),
@@ -93,9 +91,7 @@ def _by_occasion(data: Histories) -> pd.DataFrame:
 
 def _m_sections(data: Histories) -> list[Section]:
     if data.n_occasions > _WIDEST_ARRAY:
-        return [
-            Section("m-array", ("Too wide to print: use data.m_array(), or mrr-jax describe --m-array.",))
-        ]
+        return [Section("m-array", ("Too wide to print: use data.m_array(), or mrr-jax describe --m-array.",))]
     table, sections = m_array(data), []
     for kind, heading in (("seen", "m-array: next seen alive at"), ("dead", "m-array: next found dead by")):
         cells = table.filter(regex=f"^{kind} ").rename(columns=lambda name: name[5:])
@@ -125,6 +121,4 @@ def summarise(data: Histories) -> Summary:
         sections.append(Section("Columns", key if data.covariates else (), columns))
     if data.notes:
         sections.append(Section("How the data were read", data.notes))
-    return Summary(
-        "Capture histories", (*sections, Section("By occasion", table=occasions), *_m_sections(data))
-    )
+    return Summary("Capture histories", (*sections, Section("By occasion", table=occasions), *_m_sections(data)))

@@ -72,15 +72,11 @@ def _climb(
         room = jnp.maximum(2, 0.5 * jnp.abs(start.bounded @ theta))
         reach = jnp.max(jnp.abs(start.bounded @ (start.directions @ direction)) / room, initial=1.0)
         is_flat = jnp.abs(rise @ start.scale).max() <= tolerance
-        taken = _Climb(
-            position, loss, slope, direction, 1 / reach, memory, now.steps + 1, now.evaluations, is_flat
-        )
+        taken = _Climb(position, loss, slope, direction, 1 / reach, memory, now.steps + 1, now.evaluations, is_flat)
         shortened = now._replace(length=0.3 * now.length, is_done=now.length < _SHORTEST)
         return _either(is_lower, taken, shortened)._replace(evaluations=now.evaluations + 1)
 
-    first = _Climb(
-        zero, jnp.array(jnp.inf), zero, zero, jnp.zeros(()), blank, *map(jnp.array, (-1, 0, False))
-    )
+    first = _Climb(zero, jnp.array(jnp.inf), zero, zero, jnp.zeros(()), blank, *map(jnp.array, (-1, 0, False)))
     end = jax.lax.while_loop(lambda now: ~now.is_done & (now.evaluations < _MOST_EVALUATIONS), turn, first)
     return start.theta + start.directions @ end.position, jnp.maximum(end.steps, 0)
 

@@ -52,9 +52,9 @@ def smoothed(program: Program, chunk: Chunk, mesh: Mesh, theta: Vector) -> tuple
         for step, steps in chunk.steps.items()
         if step[0] > 0
     }
-    return jax.value_and_grad(
-        lambda x: (chunk.counts * recursion.per_animal(program, theta, chunk, mesh, x)).sum()
-    )(probes)
+    return jax.value_and_grad(lambda x: (chunk.counts * recursion.per_animal(program, theta, chunk, mesh, x)).sum())(
+        probes
+    )
 
 
 # XLA compiles without the interpreter's lock, so one function can compile while the next is traced.
@@ -67,9 +67,7 @@ def _compile(function: Callable, program: Program, shapes: tuple) -> Callable:
     leaves, tree = jax.tree.flatten(shapes)
     devices = sorted(leaves[0].sharding.device_set, key=lambda device: device.id)
     where = [(x.platform, x.client.platform_version, x.device_kind, x.id) for x in devices]
-    homes = [
-        law.moments.__module__ for law in (*program.transitions, *program.initials) if law and law.moments
-    ]
+    homes = [law.moments.__module__ for law in (*program.transitions, *program.initials) if law and law.moments]
     # A function's repr holds its address, and only its name is the same from one process to the next.
     name = stored.name(re.sub(r" at 0x\w+", "", repr((function, program, tree, leaves, where, homes))))
     may_store = jax.process_count() == 1
@@ -93,9 +91,7 @@ def prepare_call(function: Callable, program: Program, *arguments: Any) -> Futur
     with _registering:
         if key not in _executables:
             shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=leaf.sharding) for leaf in leaves]
-            _executables[key] = _compilers.submit(
-                _compile, function, program, jax.tree.unflatten(tree, shapes)
-            )
+            _executables[key] = _compilers.submit(_compile, function, program, jax.tree.unflatten(tree, shapes))
         return _executables[key]
 
 
@@ -111,9 +107,7 @@ def prepare(
     shape = (size,) if sharding is None else (sharding.num_devices, size)
     vector = jax.ShapeDtypeStruct(shape, jnp.float64, sharding=chunk.counts.sharding)
     vectors = [vector] * (2 if function in (curvature, skew) else 1)
-    return prepare_call(
-        function if sharding is None else Sharded(function, sharding), program, chunk, mesh, *vectors
-    )
+    return prepare_call(function if sharding is None else Sharded(function, sharding), program, chunk, mesh, *vectors)
 
 
 def count() -> int:

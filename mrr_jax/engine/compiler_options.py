@@ -29,6 +29,4 @@ def options(platform: str) -> dict[str, Any]:
     """The settings for a platform, without any that this version of XLA no longer has."""
     if platform != "cpu":
         return {}
-    return (
-        CPU if _are_known(CPU) else {name: value for name, value in CPU.items() if _are_known({name: value})}
-    )
+    return CPU if _are_known(CPU) else {name: value for name, value in CPU.items() if _are_known({name: value})}

@@ -19,9 +19,7 @@ def take(rows: Float[Array, "rows *rest"], index: Int[Array, "*lanes"]) -> Float
     return rows.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def add_at(
-    rows: Float[Array, "rows *rest"], index: Int[Array, "*lanes"], values: Array
-) -> Float[Array, "rows *rest"]:
+def add_at(rows: Float[Array, "rows *rest"], index: Int[Array, "*lanes"], values: Array) -> Float[Array, "rows *rest"]:
     """The transpose of `take`."""
     return rows.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 

@@ -94,9 +94,7 @@ def integrate(
         return math.prod(jnp.broadcast_shapes(result.shape, *shapes))
 
     # The cheapest sum first, with only the factors that vary along it: any other would multiply its terms.
-    while hidden := [
-        d for d in range(1 + 2 * n, 1 + n, -1) if any(x.shape[d] > 1 for x in (result, *waiting))
-    ]:
+    while hidden := [d for d in range(1 + 2 * n, 1 + n, -1) if any(x.shape[d] > 1 for x in (result, *waiting))]:
         d = min(hidden, key=terms)
         result = arithmetic.total(reduce(arithmetic.times, (x for x in waiting if x.shape[d] > 1), result), d)
         waiting = [factor for factor in waiting if factor.shape[d] == 1]

@@ -27,9 +27,7 @@ def _legendre(m: int, bounds: Float[np.ndarray, " pieces+1"]) -> tuple[np.ndarra
     return np.concatenate(nodes), np.concatenate(weights)
 
 
-def points(
-    rule: str, m: int, lower: float, upper: float, length: int, breaks: Sequence[float] = ()
-) -> Points:
+def points(rule: str, m: int, lower: float, upper: float, length: int, breaks: Sequence[float] = ()) -> Points:
     """The rule's `m` points between two bounds, padded to `length` with points of no weight.
 
     Gauss-Legendre starts afresh at each of the `breaks`, where the integrand has a jump or a corner.

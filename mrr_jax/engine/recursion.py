@@ -53,22 +53,14 @@ def _laws(program: Program, step: StepType) -> tuple[Law | None, ...]:
     return program.initials if step[0] == MARKING else program.transitions
 
 
-def _factors(
-    program: Program, step: StepType, arithmetic: Arithmetic, law: tuple, axes: tuple
-) -> list[Array | None]:
+def _factors(program: Program, step: StepType, arithmetic: Arithmetic, law: tuple, axes: tuple) -> list[Array | None]:
     rows, values = law
     return jax.tree.map(arithmetic.from_log, log_factors(step, _laws(program, step), rows, values, axes))
 
 
-def _combine(
-    arithmetic: Arithmetic, stop: list[Vectors], go: list[Vectors], ahead: Vectors | None
-) -> Vectors:
+def _combine(arithmetic: Arithmetic, stop: list[Vectors], go: list[Vectors], ahead: Vectors | None) -> Vectors:
     """u = product of `stop` + product of `go` * `ahead`, without the parts that a step does not have."""
-    parts = [
-        reduce(arithmetic.times, factors)
-        for factors in (stop, [] if ahead is None else [*go, ahead])
-        if factors
-    ]
+    parts = [reduce(arithmetic.times, factors) for factors in (stop, [] if ahead is None else [*go, ahead]) if factors]
     return reduce(arithmetic.plus, parts)
 
 
@@ -85,9 +77,7 @@ def _occasion(program: Program, shapes: dict, which: dict, constants: tuple, now
             _combine(arithmetic, stop, go, integrate(arithmetic, factors, ahead[step])),
             shapes[step[0]],
         )
-        parts.setdefault(step[0], []).append(
-            jnp.broadcast_to(u, ahead[step].shape[:2] + shape).reshape(-1, *shape)
-        )
+        parts.setdefault(step[0], []).append(jnp.broadcast_to(u, ahead[step].shape[:2] + shape).reshape(-1, *shape))
     return {kind: jnp.concatenate(part) for kind, part in parts.items()}
 
 
@@ -140,21 +130,15 @@ class _Pass:
         if step[1] != END:
             certain = jnp.full((len(target),) + (1,) * self.n, arithmetic.ONE, self.program.dtype)
             factors = _factors(self.program, step, arithmetic, self.law(step), self.axes)
-            expected = integrate(
-                arithmetic, factors, (certain if pool is None else take(pool, target))[:, None]
-            )[:, 0]
-        u = _combine(
-            arithmetic, self.chances(step, _STOP, arithmetic), self.chances(step, _GO, arithmetic), expected
-        )
+            expected = integrate(arithmetic, factors, (certain if pool is None else take(pool, target))[:, None])[:, 0]
+        u = _combine(arithmetic, self.chances(step, _STOP, arithmetic), self.chances(step, _GO, arithmetic), expected)
         return jnp.broadcast_to(u, (len(target), *grid_shape(step[0], self.mesh)))
 
     def pools(self) -> Pools:
         """The vectors of all hidden nodes, by kind."""
         steps, arithmetic = self.chunk.steps, self.arithmetic
         leaves = {
-            kind: jnp.concatenate(
-                [self.batch((kind, x), arithmetic) for x in (END, KNOWN) if (kind, x) in steps]
-            )
+            kind: jnp.concatenate([self.batch((kind, x), arithmetic) for x in (END, KNOWN) if (kind, x) in steps])
             for kind, to in steps
             if kind > KNOWN and to == END
         }
@@ -162,9 +146,7 @@ class _Pass:
         if not scanned:
             return leaves
         which = {step: steps[step].kernel for step in scanned if steps[step].kernel is not None}
-        kernels = {
-            step: _factors(self.program, step, arithmetic, self.law(step), self.axes) for step in which
-        }
+        kernels = {step: _factors(self.program, step, arithmetic, self.law(step), self.axes) for step in which}
         inputs = {
             step: (
                 *(self.chances(step, x, arithmetic) for x in (_STOP, _GO)),

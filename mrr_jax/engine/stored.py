@@ -19,14 +19,10 @@ from jax.experimental import serialize_executable
 def _environment() -> bytes:
     """All that compiled code depends on besides its arguments: the traced source, XLA and the processor."""
     package = Path(__file__).parents[1]
-    sources = sorted(
-        [*package.glob("engine/*.py"), package / "model/links.py", *package.glob("model/processes/*.py")]
-    )
+    sources = sorted([*package.glob("engine/*.py"), package / "model/links.py", *package.glob("model/processes/*.py")])
     processor = Path("/proc/cpuinfo")
     lines = processor.read_text().splitlines() if processor.exists() else [platform.node()]
-    features = [line for line in lines if line.startswith(("flags", "Features", "model name"))][:2] or [
-        platform.node()
-    ]
+    features = [line for line in lines if line.startswith(("flags", "Features", "model name"))][:2] or [platform.node()]
     facts = (
         jax.__version__,
         jaxlib.__version__,

@@ -26,10 +26,7 @@ Step = Callable[[Any, Any, Any, dict[StepType, Array]], Pools]
 
 def _lanes(targets: Targets) -> dict[int, int]:
     """The rows that each occasion adds to each kind's pool."""
-    return {
-        kind: sum(x.shape[1] * x.shape[2] for step, x in targets.items() if step[0] == kind)
-        for kind, _ in targets
-    }
+    return {kind: sum(x.shape[1] * x.shape[2] for step, x in targets.items() if step[0] == kind) for kind, _ in targets}
 
 
 def _occasions(targets: Targets) -> Int[Array, " occasions"]:
@@ -40,9 +37,7 @@ def _ahead(pools: Pools, targets: dict[StepType, Array]) -> dict[StepType, Array
     return {step: take(pools[step[1]], index) for step, index in targets.items()}
 
 
-def plain_sweep(
-    step: Step, targets: Targets, labels: Any, constants: Any, inputs: Any, leaves: Pools
-) -> Pools:
+def plain_sweep(step: Step, targets: Targets, labels: Any, constants: Any, inputs: Any, leaves: Pools) -> Pools:
     """Each kind's pool: its `leaves`, then its lanes of each occasion. `labels` and `inputs` are by occasion."""
     lanes, occasions = _lanes(targets), _occasions(targets)
 
@@ -80,9 +75,7 @@ def _backward(step: Step, saved: tuple, pulls: Pools) -> tuple:
 
     def rows(pulls: Pools, t: Array) -> Pools:
         return {
-            kind: jax.lax.dynamic_slice_in_dim(
-                pulls[kind], n_leaves[kind] + t * n, n, allow_negative_indices=False
-            )
+            kind: jax.lax.dynamic_slice_in_dim(pulls[kind], n_leaves[kind] + t * n, n, allow_negative_indices=False)
             for kind, n in lanes.items()
         }
 

@@ -63,9 +63,7 @@ def _stack(trees: list) -> Any:
     return jax.tree.map(lambda *leaves: jax.numpy.stack(leaves), *trees)
 
 
-def _climb(
-    original: Objective, start: Start, searches: Sequence[Search], size: int
-) -> list[tuple[Theta, int]]:
+def _climb(original: Objective, start: Start, searches: Sequence[Search], size: int) -> list[tuple[Theta, int]]:
     """Where each search ends on the device, and its number of steps."""
     filled = [*searches, *[searches[0]] * (size - len(searches))]
     objectives = [search.surface.objective for search in filled]

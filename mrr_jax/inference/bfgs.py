@@ -80,9 +80,7 @@ def minimise(
         direction = -inverse @ gradient
         slope = float(gradient @ direction)
         found = (
-            _line_search(function, x, value, slope, direction, longest(x, direction), rounding)
-            if slope < 0
-            else None
+            _line_search(function, x, value, slope, direction, longest(x, direction), rounding) if slope < 0 else None
         )
         if found is None and is_fresh:
             status = "stuck"

@@ -48,14 +48,10 @@ class Cases:
         if name not in self.levels:
             numbers = pd.to_numeric(given, errors="coerce").to_numpy(float, na_value=np.nan)
             if not np.isfinite(numbers).all():
-                raise ModelError(
-                    f"'{name}' must be a finite number, not {listing(given[~np.isfinite(numbers)])}."
-                )
+                raise ModelError(f"'{name}' must be a finite number, not {listing(given[~np.isfinite(numbers)])}.")
             return numbers
         levels = self.levels[name]
-        known = {str(level): k for k, level in enumerate(levels)} | {
-            level: k for k, level in enumerate(levels)
-        }
+        known = {str(level): k for k, level in enumerate(levels)} | {level: k for k, level in enumerate(levels)}
         for value in given.unique():
             if value not in known and str(value) not in known:
                 raise ModelError(f"'{name}' has no level '{value}'. {suggestion(value, levels)}")
@@ -67,9 +63,7 @@ class Cases:
             t = frame["time"].astype(int) - self.timing.label_shift
             last = self.structure.data.n_occasions - 1 - self.timing.opens_interval
             if (wrong := (t > last) | (frame["time"] < self.timing.origin)).any():
-                raise ModelError(
-                    f"This parameter does not exist at time {listing(given['time'][wrong].unique())}."
-                )
+                raise ModelError(f"This parameter does not exist at time {listing(given['time'][wrong].unique())}.")
             names = [name for name in self.needed if name in self.of_time and name not in frame]
             frame |= self.variables.frame(names, self.timing, np.zeros_like(t), t)
         if "cohort" in frame:
@@ -85,13 +79,9 @@ class Cases:
         """The combinations of these discrete variables that occur, in order."""
         free = [name for name in names if name == MIXTURE or name in self.variables.covariates]
         cells = self.structure.reference.cells(self.timing)
-        frame = self.variables.frame(
-            [name for name in names if name not in free], self.timing, cells.animal, cells.t
-        )
+        frame = self.variables.frame([name for name in names if name not in free], self.timing, cells.animal, cells.t)
         examples, _ = distinct(frame.values(), len(cells.t))
-        table = pd.DataFrame(
-            {name: values[examples] for name, values in frame.items()}, index=range(len(examples))
-        )
+        table = pd.DataFrame({name: values[examples] for name, values in frame.items()}, index=range(len(examples)))
         for name in free:
             table = table.merge(pd.DataFrame({name: np.arange(float(len(self.levels[name])))}), how="cross")
         table = table.sort_values(names)
@@ -100,9 +90,7 @@ class Cases:
     def _typical(self, name: str, frame: Frame, rows: int, quantiles: Sequence[float] | None) -> np.ndarray:
         """A number's mean, or quantiles, among the animals of each row's classes."""
         classes = [
-            x
-            for x in self.needed
-            if x in frame and x in self.levels and x not in (*self.of_time, *OF_COHORT, MIXTURE)
+            x for x in self.needed if x in frame and x in self.levels and x not in (*self.of_time, *OF_COHORT, MIXTURE)
         ]
         cells = self.structure.reference.cells(self.timing)
         found = self.variables.frame([name, *classes], self.timing, cells.animal, cells.t)
@@ -123,9 +111,7 @@ class Cases:
             )
         return np.array(results)[group]
 
-    def complete(
-        self, given: pd.DataFrame, quantiles: Sequence[float] | None = None
-    ) -> tuple[pd.DataFrame, Frame]:
+    def complete(self, given: pd.DataFrame, quantiles: Sequence[float] | None = None) -> tuple[pd.DataFrame, Frame]:
         """The rows as the user reads them, and as the designs do.
 
         A missing factor, occasion or age takes each of its values. A missing number is at its mean within the
@@ -136,14 +122,10 @@ class Cases:
         for name in given:
             if name not in known:
                 raise ModelError(f"There is no variable '{name}'. {suggestion(name, dict.fromkeys(known))}")
-        frame = {
-            name: self._codes(name, given[name]) for name in given if name in (*self.needed, "time", "cohort")
-        }
+        frame = {name: self._codes(name, given[name]) for name in given if name in (*self.needed, "time", "cohort")}
         self._derive(frame, given)
         missing = [name for name in self.needed if name not in frame]
-        discrete = [
-            name for name in missing if name in self.levels or name in (*self.of_time, *OF_AGE, *OF_COHORT)
-        ]
+        discrete = [name for name in missing if name in self.levels or name in (*self.of_time, *OF_AGE, *OF_COHORT)]
         if set(discrete) & set(self.of_time) and not set(frame) & set(self.of_time):
             discrete = ["time", *(name for name in discrete if name != "time")]
         table = given.reset_index(drop=True)
@@ -159,9 +141,7 @@ class Cases:
             for name, values in combinations.items():
                 frame[name] = np.tile(values, rows)
                 table[name] = (
-                    pd.Index(self.levels[name]).take(frame[name].astype(int))
-                    if name in self.levels
-                    else frame[name]
+                    pd.Index(self.levels[name]).take(frame[name].astype(int)) if name in self.levels else frame[name]
                 )
         for name in [name for name in missing if name not in discrete]:
             values = self._typical(name, frame, len(table), quantiles)

@@ -72,10 +72,7 @@ class Edges:
 
     def without_data(self) -> Float[np.ndarray, "coefficients k"]:
         """Directions that move no row with data."""
-        parts = [
-            self._embed(block, whiten(rows[:, self.free[block.slots]])[1])
-            for block, rows in self._rows.items()
-        ]
+        parts = [self._embed(block, whiten(rows[:, self.free[block.slots]])[1]) for block, rows in self._rows.items()]
         return np.hstack([np.zeros((self.structure.size, 0)), *parts])
 
     def find(self, theta: Theta, depth: float = DEEP) -> list[Edge]:
@@ -105,10 +102,7 @@ class Edges:
         came_back, noise = False, 1e-9 + 1e-13 * abs(value)
         for edge in self.find(theta):
             origin, improved = theta, False
-            shifts = [
-                predictor_at(edge.block, edge.side * depth) - edge.predictor
-                for depth in (*_WAY_BACK, _FAR_OUT)
-            ]
+            shifts = [predictor_at(edge.block, edge.side * depth) - edge.predictor for depth in (*_WAY_BACK, _FAR_OUT)]
             for shift in [x for x in shifts[:-1] if x * edge.side < -0.3]:
                 trial = loglik(origin + shift * edge.direction)
                 if not trial > value - noise:

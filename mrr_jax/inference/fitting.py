@@ -72,17 +72,13 @@ class Search:
             tolerance=tolerance,
             most_iterations=max(0, self.most_iterations - self.iterations),
             inverse_hessian=self.inverse,
-            longest=lambda position, direction: self.edges.longest(
-                origin + scale @ position, scale @ direction
-            ),
+            longest=lambda position, direction: self.edges.longest(origin + scale @ position, scale @ direction),
             carry_on=carry_on,
             rounding=1e-13 if self.surface.objective.program.dtype == "float64" else 3e-7,
         )
         self.theta, self.loglik, self.inverse = origin + scale @ end.position, -end.value, end.inverse_hessian
         return (
-            "flat"
-            if end.status == "stuck" and np.abs(end.gradient).max() < 1e-3 and end.value < np.inf
-            else end.status
+            "flat" if end.status == "stuck" and np.abs(end.gradient).max() < 1e-3 and end.value < np.inf else end.status
         )
 
     def _move_to(self, quadrature: Quadrature) -> bool:
@@ -107,9 +103,7 @@ class Search:
             # A class whose sd collapses onto a few values has an unbounded likelihood, and is no peak.
             rank = status != "interrupted", self.loglik
             ends.append((rank, self.theta, self.surface, self.inverse, self.iterations))
-        (_, self.loglik), self.theta, self.surface, self.inverse, self.iterations = max(
-            ends, key=lambda x: x[0]
-        )
+        (_, self.loglik), self.theta, self.surface, self.inverse, self.iterations = max(ends, key=lambda x: x[0])
 
     def put_classes_in_order(self) -> bool:
         """Relabel any latent classes into their standard order, and say if that changed anything."""
@@ -141,9 +135,7 @@ class Search:
             if status == "exhausted":
                 return f"it stopped after {self.iterations} iterations"
             before = self.theta
-            self.theta, came_back = self.edges.settle(
-                lambda x: self.surface.value_and_grad(x)[0], before, self.loglik
-            )
+            self.theta, came_back = self.edges.settle(lambda x: self.surface.value_and_grad(x)[0], before, self.loglik)
             if self.theta is not before:
                 self.inverse = None if came_back else self.inverse
                 continue
@@ -154,9 +146,7 @@ class Search:
                 self.grid_error, better = self.verifier.check(objective, self.theta, value)
                 if self._move_to(better):
                     continue
-            return (
-                "" if status == "flat" else "no step improved the likelihood, although it still has a slope"
-            )
+            return "" if status == "flat" else "no step improved the likelihood, although it still has a slope"
         return "the boundaries or the grid did not settle"
 
     def _leave_ridge_end(self, verdict: Verdict) -> bool:
@@ -191,9 +181,7 @@ class Search:
                 away = self.scale @ verdict.ascent
                 away *= min(1, self.edges.longest(self.theta, away))
                 trials = [self.theta + size * away for size in (1, -1, 0.2, -0.2)]
-                self.theta = max(
-                    trials, key=lambda x: np.nan_to_num(self.surface.value_and_grad(x)[0], nan=-np.inf)
-                )
+                self.theta = max(trials, key=lambda x: np.nan_to_num(self.surface.value_and_grad(x)[0], nan=-np.inf))
         return problem, self.surface.extended(self.theta, verdict.uncertainty)
 
     def result(self, problem: str, uncertainty: Uncertainty | None, grid_was_given: bool) -> Estimate:
@@ -245,9 +233,7 @@ def maximise(
     verifier.prepare(objective)
     tick("compiling")
     edges = Edges(structure, structure.free & (np.arange(structure.size) < structure.public.stop))
-    search = Search(
-        objective, theta, coordinates(structure, automatic), edges, verifier, most_iterations, tick
-    )
+    search = Search(objective, theta, coordinates(structure, automatic), edges, verifier, most_iterations, tick)
     check_possible(objective, theta)
     if structure.shares and not (theta != automatic)[class_coefficients(structure)].any():
         search.best_of(spread_starts(structure, theta))
@@ -259,9 +245,7 @@ def maximise(
         problem, uncertainty = search.finish()
     if grid_was_given:
         objective = search.surface.objective
-        search.grid_error = error_of_given_grid(
-            objective, search.theta, objective.value_and_grad(search.theta)[0]
-        )
+        search.grid_error = error_of_given_grid(objective, search.theta, objective.value_and_grad(search.theta)[0])
     return search.result(problem, uncertainty, grid_was_given)
 
 

@@ -31,9 +31,7 @@ class Span(NamedTuple):
 
     def union(self, other: Span) -> Span:
         """As wide and as fine as both."""
-        return Span(
-            min(self.lower, other.lower), max(self.upper, other.upper), min(self.spacing, other.spacing)
-        )
+        return Span(min(self.lower, other.lower), max(self.upper, other.upper), min(self.spacing, other.spacing))
 
     def refined(self, wider: float, finer: float) -> Span:
         """Extended at each end by a share of the range, with the spacing divided by `finer`."""
@@ -53,18 +51,14 @@ def spans(structure: Structure, quadrature: Quadrature) -> list[Span]:
     ]
 
 
-def grids(
-    structure: Structure, wanted: list[Span], headroom: float, at_breaks: bool = False
-) -> tuple[Grid, ...]:
+def grids(structure: Structure, wanted: list[Span], headroom: float, at_breaks: bool = False) -> tuple[Grid, ...]:
     """Grids for these spans, coarser if need be to stay within the limits when `headroom` times longer.
 
     Equal spacing converges only slowly across a jump or a corner. With `at_breaks`, a covariate that has any
     gets Gauss-Legendre between them.
     """
     unit = 8 if len(wanted) == 1 else 2
-    rules = [
-        "legendre" if at_breaks and structure.breaks[x.name] else "uniform" for x in structure.continuous
-    ]
+    rules = ["legendre" if at_breaks and structure.breaks[x.name] else "uniform" for x in structure.continuous]
     sizes = [
         min((x.upper - x.lower) / x.spacing * _CENTRAL_GAP.get(rule, 1), MOST_POINTS / headroom)
         for x, rule in zip(wanted, rules, strict=True)
@@ -102,19 +96,13 @@ class Surveyor:
         chances = []
         for name in ("survival", "recapture"):
             rate = structure.probabilities[name]
-            values = (
-                rate.link.inverse(rate.block.matrix @ theta[rate.block.slots]) if rate.block else rate.fixed
-            )
+            values = rate.link.inverse(rate.block.matrix @ theta[rate.block.slots]) if rate.block else rate.fixed
             chances.append(
                 np.average(np.nan_to_num(values), weights=rate.block.weights + 1e-12 if rate.block else None)
             )
         lingering = np.clip(1.2 * chances[0] ** structure.data.intervals.mean() * (1 - chances[1]), 0.1, 0.95)
         self._samples = [
-            [
-                found
-                for law in (axis.initial, axis.transition)
-                if law and (found := self._sample(axis, law, lingering))
-            ]
+            [found for law in (axis.initial, axis.transition) if law and (found := self._sample(axis, law, lingering))]
             for axis in structure.continuous
         ]
 
@@ -152,8 +140,7 @@ class Surveyor:
     def smallest_sds(self, theta: Theta) -> list[float]:
         """The narrowest density that each grid must resolve."""
         least = [
-            min((sample.moments(theta)[1].min() for sample, _, _ in found), default=np.inf)
-            for found in self._samples
+            min((sample.moments(theta)[1].min() for sample, _, _ in found), default=np.inf) for found in self._samples
         ]
         return [float(np.exp(x)) * self._narrowing(theta) for x in least]
 
@@ -168,18 +155,13 @@ class Surveyor:
                 slope = np.clip(np.abs(nudged.moments(theta)[0] - mean) / (1e-3 * axis.context.sd), 0, 3)
                 # The error of equal spacing falls as exp(-2 (pi width / spacing) ** 2), and adds up like noise.
                 width = np.exp(log_sd) / np.hypot(1, slope) * self._narrowing(theta)
-                spacing = (
-                    0.94 * np.pi * width.min() * np.sqrt(2 / np.log(2e4 * np.sqrt(1 + sample.weights.sum())))
-                )
+                spacing = 0.94 * np.pi * width.min() * np.sqrt(2 / np.log(2e4 * np.sqrt(1 + sample.weights.sum())))
                 # Treat a run of unmeasured values as that many steps of this row's law.
                 slope = np.minimum(slope, 1)
-                offset, power, log_sd = linear_moments(
-                    np, [mean - slope * sample.previous, slope, log_sd], steps
-                )
+                offset, power, log_sd = linear_moments(np, [mean - slope * sample.previous, slope, log_sd], steps)
                 spread = [theta[sd.start] for block in sample.law.blocks for sd in block.random.values()]
                 sd = np.sqrt(
-                    np.exp(2 * log_sd)
-                    + np.exp(2 * np.array(spread)).sum() * np.minimum(steps, 1 / (1.01 - slope)) ** 2
+                    np.exp(2 * log_sd) + np.exp(2 * np.array(spread)).sum() * np.minimum(steps, 1 / (1.01 - slope)) ** 2
                 )
                 mean = offset + power * sample.previous
                 if np.isfinite(mean + sd).all() and spacing > 0:
@@ -202,16 +184,12 @@ class Surveyor:
         return max(slopes)
 
 
-def given_grids(
-    structure: Structure, grid: Grid | Mapping[str, Grid], proposed: list[Span]
-) -> tuple[Grid, ...]:
+def given_grids(structure: Structure, grid: Grid | Mapping[str, Grid], proposed: list[Span]) -> tuple[Grid, ...]:
     """The user's grids in the order of the axes, each with its range."""
     names = [axis.name for axis in structure.continuous]
     chosen = dict(grid) if isinstance(grid, Mapping) else dict.fromkeys(names, grid)
     if set(chosen) != set(names) or not all(isinstance(x, Grid) for x in chosen.values()):
-        raise ModelError(
-            f"grid= must be a Grid, such as Grid(50), or a dict with one for each of: {listing(names)}."
-        )
+        raise ModelError(f"grid= must be a Grid, such as Grid(50), or a dict with one for each of: {listing(names)}.")
     result = []
     for axis, span in zip(structure.continuous, proposed, strict=True):
         one, values = chosen[axis.name], structure.reference.variables.covariates[axis.name]
@@ -225,8 +203,6 @@ def given_grids(
         one = replace(one, range=one.range or tuple(axis.process.to_data_scale(np.array(span[:2]))))
         with np.errstate(all="ignore"):
             if not np.isfinite(axis.process.to_model_scale(np.array(one.range))).all():
-                raise ModelError(
-                    f"'{axis.name}' is modelled on the log scale, so its grid's range must be positive."
-                )
+                raise ModelError(f"'{axis.name}' is modelled on the log scale, so its grid's range must be positive.")
         result.append(one)
     return tuple(result)

@@ -44,12 +44,8 @@ class LawSample:
         frame = {name: values[self.examples] for name, values in frame.items()}
         # A normal law has one block per predictor.
         self._blocks = {k: x[0] for k, x in enumerate(law.predictors) if not isinstance(x, int)}
-        self._matrices = {
-            k: block.design.matrix(frame, len(self.examples)) for k, block in self._blocks.items()
-        }
-        self.slots = np.concatenate(
-            [np.arange(structure.size)[block.slots] for block in self._blocks.values()]
-        )
+        self._matrices = {k: block.design.matrix(frame, len(self.examples)) for k, block in self._blocks.items()}
+        self.slots = np.concatenate([np.arange(structure.size)[block.slots] for block in self._blocks.values()])
 
     def linear(self, theta: Theta) -> list[Rows]:
         """The predictors, without random effects."""
@@ -64,19 +60,13 @@ class LawSample:
         """The mean and log sd."""
         return self.law.normal(self.linear(theta), self.previous, self.intervals)
 
-    def jacobians(
-        self, theta: Theta
-    ) -> tuple[Float[np.ndarray, "rows slots"], Float[np.ndarray, "rows slots"]]:
+    def jacobians(self, theta: Theta) -> tuple[Float[np.ndarray, "rows slots"], Float[np.ndarray, "rows slots"]]:
         """The derivatives of the mean and of the log sd by the coefficients in `slots`."""
         linear, parts = self.linear(theta), []
         for k, matrix in self._matrices.items():
             step = 1e-6 * (1 + np.abs(linear[k]))
             above, below = (
-                np.array(
-                    self.law.normal(
-                        [*linear[:k], linear[k] + h, *linear[k + 1 :]], self.previous, self.intervals
-                    )
-                )
+                np.array(self.law.normal([*linear[:k], linear[k] + h, *linear[k + 1 :]], self.previous, self.intervals))
                 for h in (step, -step)
             )
             parts.append(((above - below) / (2 * step))[:, :, None] * matrix)

@@ -39,9 +39,7 @@ def _typical_difference(structure: Structure, block: Block) -> float:
     if block.part.link != "identity":
         return 0.3 if block.part.link == "log" else 1.0
     axis = next(
-        x
-        for x in structure.continuous
-        if any(law and block in law.blocks for law in (x.transition, x.initial))
+        x for x in structure.continuous if any(law and block in law.blocks for law in (x.transition, x.initial))
     )
     return 0.05 if block.part.times else 0.4 * axis.context.sd
 

@@ -88,9 +88,7 @@ class Objective:
     def _lay(self, quadrature: Quadrature) -> None:
         structure, self.quadrature, place = self.structure, quadrature, self.placement
         # Processes must pad alike, so what one has done alone must not bear on what they do together.
-        self.points = meshes.axis_points(
-            structure, quadrature, (self.program.transitions, len(place.devices))
-        )
+        self.points = meshes.axis_points(structure, quadrature, (self.program.transitions, len(place.devices)))
         mixing = meshes.mixing(structure, quadrature.normal_points)
         made: dict[int, Mesh] = {}
         self.meshes = []
@@ -127,8 +125,7 @@ class Objective:
         key = function, self.program
         if key not in self._prepared:
             self._prepared[key] = [
-                self.placement.prepare(function, self.program, chunk, mesh, self._size)
-                for chunk, mesh in self.inputs
+                self.placement.prepare(function, self.program, chunk, mesh, self._size) for chunk, mesh in self.inputs
             ]
         return self._prepared[key]
 

@@ -29,9 +29,7 @@ def fits_table(records: Sequence[Record], groups: Mapping[str, tuple[str, ...]])
     rows = []
     for number, record in enumerate(records):
         fits = record["fits"]
-        aic = {
-            name: 2 * x["n_params"] - 2 * x["loglik"] if "loglik" in x else np.nan for name, x in fits.items()
-        }
+        aic = {name: 2 * x["n_params"] - 2 * x["loglik"] if "loglik" in x else np.nan for name, x in fits.items()}
         for model, group in groups.items():
             fit = fits[model]
             # If a rival failed, nobody knows which would have won.
@@ -101,7 +99,5 @@ def performance_table(
 ) -> pd.DataFrame:
     """A row for each wanted model and coefficient."""
     groups = dict(iter(estimates.groupby(["model", "coefficient"])))
-    rows = [
-        _measures(groups.get(key, estimates[:0]), truth.get(key[1], np.nan), n_datasets) for key in wanted
-    ]
+    rows = [_measures(groups.get(key, estimates[:0]), truth.get(key[1], np.nan), n_datasets) for key in wanted]
     return pd.DataFrame(rows, pd.MultiIndex.from_tuples(wanted, names=["model", "coefficient"]))

@@ -60,9 +60,7 @@ class Prediction:
         return pd.concat([self.inputs, pd.DataFrame(columns)], axis=1)
 
 
-def _matrix(
-    predictor: Predictor, frame: Frame, rows: int, size: int
-) -> Float[np.ndarray, "rows coefficients"]:
+def _matrix(predictor: Predictor, frame: Frame, rows: int, size: int) -> Float[np.ndarray, "rows coefficients"]:
     """The predictor's rows over all of theta, for an animal whose own random effects are 0."""
     matrix = np.zeros((rows, size))
     if isinstance(predictor, int):
@@ -104,9 +102,7 @@ def _probability(
     if rate.block is None:
         fixed[free] = np.nanmax(rate.fixed, initial=0)
     else:
-        gradients[free] = _matrix(
-            (rate.block,), {name: x[free] for name, x in frame.items()}, free.sum(), len(theta)
-        )
+        gradients[free] = _matrix((rate.block,), {name: x[free] for name, x in frame.items()}, free.sum(), len(theta))
     return Prediction(inputs, gradients @ theta, gradients, rate.link.inverse, fixed)
 
 
@@ -127,9 +123,7 @@ def _shares(
     )
 
     def logit(linear: list[Rows]) -> Rows:
-        return np.where(chosen, linear, 0).sum(axis=0) - special.logsumexp(
-            np.where(chosen, -np.inf, linear), axis=0
-        )
+        return np.where(chosen, linear, 0).sum(axis=0) - special.logsumexp(np.where(chosen, -np.inf, linear), axis=0)
 
     frame = {key: np.repeat(values, count) for key, values in frame.items()}
     return Prediction(inputs, *_through(logit, predictors, frame, rows, theta), special.expit)
@@ -219,9 +213,7 @@ def _predict(
         given, quantiles
     )
     if axis.process.is_discrete:
-        return _shares(
-            law.predictors, "to" if moves else axis.name, axis.context.levels, theta, inputs, frame
-        )
+        return _shares(law.predictors, "to" if moves else axis.name, axis.context.levels, theta, inputs, frame)
     previous = axis.process.to_model_scale(frame[axis.name]) if follows else 0.0
 
     def value(linear: list[Rows]) -> Rows:

@@ -63,9 +63,7 @@ class _HeldEdges(Edges):
 class Profile:
     """The log-likelihood, maximised over all else, as `gradient @ theta` moves away from its estimate."""
 
-    def __init__(
-        self, structure: Structure, estimate: Estimate, gradient: Theta, tick: Tick = silent
-    ) -> None:
+    def __init__(self, structure: Structure, estimate: Estimate, gradient: Theta, tick: Tick = silent) -> None:
         assert estimate.uncertainty is not None
         self.fitter = fitter = refitter(structure, estimate)
         self.estimate, self.gradient, self.tick = estimate, gradient, tick
@@ -96,11 +94,7 @@ class Profile:
         """Whether the profile is flat, and so far out that nothing further can bend it."""
         edges, origin = self.fitter.edges, self.estimate.theta
         depth = max(
-            (
-                abs(edge.predictor)
-                for edge in edges.find(origin)
-                if abs(edge.direction @ self.gradient) > 1e-9
-            ),
+            (abs(edge.predictor) for edge in edges.find(origin) if abs(edge.direction @ self.gradient) > 1e-9),
             default=0,
         )
         is_far = point.distance * edges.reach(self.path) > _FAR + depth or point.distance > 1e4 * self.length
@@ -137,13 +131,10 @@ class Profile:
                 is_between = inside.distance < wanted < outside.distance
                 distance = wanted if is_between else (inside.distance + outside.distance) / 2
             step = distance - inside.distance
-            starts = [inside.theta + step * course, inside.theta + step * side * self.path][
-                : 1 + (inside.distance > 0)
-            ]
+            starts = [inside.theta + step * course, inside.theta + step * side * self.path][: 1 + (inside.distance > 0)]
             if outside is not None:
                 starts.append(
-                    inside.theta
-                    + step * (outside.theta - inside.theta) / (outside.distance - inside.distance)
+                    inside.theta + step * (outside.theta - inside.theta) / (outside.distance - inside.distance)
                 )
             latest = self._solve(search, side, distance, starts)
             if latest.drop < -_HIGHER and not latest.problem:

@@ -40,9 +40,7 @@ class Tensors:
         groups, places, start = [], np.zeros(len(history), int), 0
         for group in members.values():
             chunks = [piece.chunk for piece, _ in group]
-            groups.append(
-                (jax.tree.map(lambda *leaves: np.stack(leaves), *chunks), jax.device_get(group[0][1]))
-            )
+            groups.append((jax.tree.map(lambda *leaves: np.stack(leaves), *chunks), jax.device_get(group[0][1])))
             for piece, _ in group:
                 places[piece.animals] = start + np.arange(len(piece.animals))
                 start += len(piece.chunk.counts)
@@ -97,14 +95,10 @@ class PureLikelihood:
                 "jax.config.update('jax_enable_x64', True), or run your code inside "
                 "`with jax.enable_x64(True):`."
             )
-        if hasattr(coefficients, "keys") or (vector := jnp.asarray(coefficients, float)).shape != (
-            self.count,
-        ):
+        if hasattr(coefficients, "keys") or (vector := jnp.asarray(coefficients, float)).shape != (self.count,):
             raise ModelError(
                 f"The function takes an array of {self.count} coefficients in the order of "
                 "`likelihood.names`, such as fit.params.to_numpy(). For several at once, use jax.vmap."
             )
         theta = jnp.concatenate([jnp.arange(2.0), vector])
-        return _without_underflow(
-            Tensors.per_animal if self.per_animal else Tensors.total, self.tensors, theta
-        )
+        return _without_underflow(Tensors.per_animal if self.per_animal else Tensors.total, self.tensors, theta)

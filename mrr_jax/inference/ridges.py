@@ -21,7 +21,9 @@ _SAME_HEIGHT = 2e-6
 Function = Callable[[Theta], tuple[float, Theta]]
 
 
-def _level_with(function: Function, edges: Edges, theta: Theta, best: float, others: Directions, edge: Edge, shift: float) -> Theta | None:
+def _level_with(
+    function: Function, edges: Edges, theta: Theta, best: float, others: Directions, edge: Edge, shift: float
+) -> Theta | None:
     """A point as high as `best` with this edge shifted, if the other directions can make up for it."""
     origin = theta + shift * edge.direction
     others = others - np.outer(edge.direction, edge.row @ others[edge.block.slots])
@@ -39,16 +41,12 @@ def _level_with(function: Function, edges: Edges, theta: Theta, best: float, oth
         most_iterations=60,
         longest=lambda position, step: edges.longest(origin + others @ position, others @ step),
         # Off a true boundary the shortfall stays; along a ridge it keeps falling.
-        carry_on=lambda _, value: (
-            value > _SAME_HEIGHT and (len(shortfalls) < 5 or value < 0.7 * min(shortfalls[:-4]))
-        ),
+        carry_on=lambda _, value: value > _SAME_HEIGHT and (len(shortfalls) < 5 or value < 0.7 * min(shortfalls[:-4])),
     )
     return origin + others @ end.position if end.value <= _SAME_HEIGHT else None
 
 
-def inside_point(
-    function: Function, edges: Edges, theta: Theta, best: float, others: Directions
-) -> Theta | None:
+def inside_point(function: Function, edges: Edges, theta: Theta, best: float, others: Directions) -> Theta | None:
     """An equally high point with a probability fewer at 0 or 1, if there is one.
 
     `others` are the directions that are not on a boundary, each about a standard error long.

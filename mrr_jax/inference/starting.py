@@ -23,11 +23,7 @@ def whiten(weighted: Float[np.ndarray, "rows columns"]) -> tuple[Matrix, Matrix]
         return np.zeros((0, 0)), np.zeros((0, 0))
     lengths = np.linalg.norm(weighted, axis=0)
     lengths[lengths == 0] = 1
-    square = (
-        np.linalg.qr(weighted / lengths, mode="r")
-        if len(weighted) > weighted.shape[1]
-        else weighted / lengths
-    )
+    square = np.linalg.qr(weighted / lengths, mode="r") if len(weighted) > weighted.shape[1] else weighted / lengths
     _, singular, axes = np.linalg.svd(square)
     rank, axes = int((singular > 1e-10).sum()), axes.T / lengths[:, None]
     return axes[:, :rank] / singular[:rank], axes[:, rank:]
@@ -61,9 +57,7 @@ def _weighted_jacobian(sample: LawSample, theta: Theta) -> Float[np.ndarray, "2*
     """A matrix whose cross-product is the law's Fisher information."""
     by_mean, by_log_sd = sample.jacobians(theta)
     root = np.sqrt(sample.weights)[:, None]
-    return np.vstack(
-        [by_mean * np.exp(-sample.moments(theta)[1])[:, None] * root, by_log_sd * np.sqrt(2) * root]
-    )
+    return np.vstack([by_mean * np.exp(-sample.moments(theta)[1])[:, None] * root, by_log_sd * np.sqrt(2) * root])
 
 
 def _regress(structure: Structure, axis: Axis, law: Distribution, theta: Theta) -> None:

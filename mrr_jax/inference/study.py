@@ -50,9 +50,7 @@ def comparable_groups(bound: Bound) -> dict[str, tuple[str, ...]]:
         shared = bound[a].keys() & bound[b].keys()
         return bool(shared) and not any(difference(bound[a][k], bound[b][k]) for k in shared)
 
-    leaders = {
-        name: next(other for other in bound if other == name or are_alike(other, name)) for name in bound
-    }
+    leaders = {name: next(other for other in bound if other == name or are_alike(other, name)) for name in bound}
     return {name: tuple(other for other in bound if leaders[other] == leaders[name]) for name in bound}
 
 
@@ -85,9 +83,7 @@ def _record(structure: Structure, estimate: Estimate) -> Record:
         "loglik": float(estimate.loglik),
         "n_params": estimate.uncertainty.n_params,
         # A coefficient's standard error, or else the reason why it has none.
-        "params": {
-            name: [x, note or error] for name, (x, error, note) in zip(structure.names, rows, strict=True)
-        },
+        "params": {name: [x, note or error] for name, (x, error, note) in zip(structure.names, rows, strict=True)},
     }
 
 
@@ -180,10 +176,7 @@ class StudyJob:
         if fitter is not None:
             alike = {k: x.data for k, x in structures.items() if _means_the_same(x, fitter.structure)}
             starts = dict(zip(alike, fitter.starts(list(alike.values()), batched), strict=True))
-        return {
-            k: self._fit(name, x, fitter if k in starts else None, starts.get(k))
-            for k, x in structures.items()
-        }
+        return {k: self._fit(name, x, fitter if k in starts else None, starts.get(k)) for k, x in structures.items()}
 
     def run(self, numbers: Sequence[int], batched: bool) -> dict[int, Record]:
         fits: dict[int, dict[str, Record]] = {number: {} for number in numbers}

@@ -88,9 +88,7 @@ class LaplaceSurface(Surface):
             if np.array_equal(theta[self._public], last.theta[self._public]):
                 return last
             start[self._effects] = last.theta[self._effects]
-            if (
-                np.abs(theta - last.theta)[self._sds].max() < 0.5
-            ):  # the effects are far from linear in a log sd
+            if np.abs(theta - last.theta)[self._sds].max() < 0.5:  # the effects are far from linear in a log sd
                 start[self._effects] += last.follows @ (start - last.theta)
             found = self._newton(start, last.columns)
         if found is None:
@@ -179,9 +177,7 @@ class LaplaceSurface(Surface):
             return uncertainty
         inner, follows = found.information, found.follows
         spread = np.eye(len(theta)) + self._units @ follows
-        covariance = (
-            spread @ uncertainty.covariance @ spread.T + self._units @ np.linalg.inv(inner) @ self._units.T
-        )
+        covariance = spread @ uncertainty.covariance @ spread.T + self._units @ np.linalg.inv(inner) @ self._units.T
         return replace(uncertainty, covariance=covariance)
 
 

@@ -97,10 +97,7 @@ class Verifier:
         if abs(best - value) > _AGREEMENT / 3:
             fine = objective.on(self._stricter(now, wider=False, normal=False)).value(theta)
             wider, finer = abs(best - fine) > _AGREEMENT / 6, abs(fine - value) > _AGREEMENT / 6
-            wanted = [
-                x.refined(self._wider * wider, self._finer if finer else 1)
-                for x in spans(self.structure, now)
-            ]
+            wanted = [x.refined(self._wider * wider, self._finer if finer else 1) for x in spans(self.structure, now)]
             improved = self.following(theta, replace(better, grids=self._grids(wanted)))
             if [x.m for x in improved.grids] != [x.m for x in now.grids]:
                 better = improved

@@ -49,17 +49,13 @@ class Block:
     @property
     def time_slots(self) -> slice:
         """The place of its random time effects."""
-        return slice(
-            self.time_start, self.time_start + (len(self.time_factor.names(False)) if self.time_factor else 0)
-        )
+        return slice(self.time_start, self.time_start + (len(self.time_factor.names(False)) if self.time_factor else 0))
 
     @cached_property
     def names(self) -> tuple[str, ...]:
         """The coefficients' full names."""
         times = self.part.times
-        columns = [
-            x if not times else times if x == "Intercept" else f"{x}:{times}" for x in self.design.names
-        ]
+        columns = [x if not times else times if x == "Intercept" else f"{x}:{times}" for x in self.design.names]
         return tuple(f"{self.name}:{column}" for column in columns)
 
     @property
@@ -110,9 +106,7 @@ class Block:
         return (theta[slots] * values).sum(axis=1)
 
 
-def _factor(
-    expression: Expression, part: Part, reference: Reference, rows: Frame, weights: np.ndarray
-) -> Factor:
+def _factor(expression: Expression, part: Part, reference: Reference, rows: Frame, weights: np.ndarray) -> Factor:
     variables = reference.variables
     is_simple = expression.name is not None or MIXTURE in expression.variables
     training = rows if is_simple else reference.training(expression.variables, part.timing, rows)
@@ -142,15 +136,11 @@ def bind(part: Part, reference: Reference, cells: Cells, start: int) -> Block:
             "process's mean."
         )
     if not len(cells.t):
-        raise ModelError(
-            f"The data have no occasion at which '{part.name}' applies, so it cannot be estimated."
-        )
+        raise ModelError(f"The data have no occasion at which '{part.name}' applies, so it cannot be estimated.")
     names = tuple(dict.fromkeys([*formula.variables, *(["time"] if "time" in formula.random else [])]))
     frame, weight = filled.frame(names, part.timing, cells.animal, cells.t), cells.weight
     if part.state:
-        weight = weight * np.where(
-            filled.covariates[part.state[0]][cells.animal, cells.t] == part.state[1], 1, 0.01
-        )
+        weight = weight * np.where(filled.covariates[part.state[0]][cells.animal, cells.t] == part.state[1], 1, 0.01)
     examples, group = distinct(frame.values(), len(weight))
     rows = {name: values[examples] for name, values in frame.items()}
     weights: np.ndarray = np.bincount(group, weight)
@@ -159,9 +149,7 @@ def bind(part: Part, reference: Reference, cells: Cells, start: int) -> Block:
         count, own = len(filled.levels[name]), np.tile(rows[name], len(filled.levels[name]))
         rows = {key: np.tile(values, count) for key, values in rows.items()}
         rows[name] = np.repeat(np.arange(float(count)), len(weights))
-        weights = np.tile(weights, count) * (
-            1 / count if name == MIXTURE else np.where(own == rows[name], 1, 0.01)
-        )
+        weights = np.tile(weights, count) * (1 / count if name == MIXTURE else np.where(own == rows[name], 1, 0.01))
     expressions = list(dict.fromkeys(expression for term in formula.terms for expression in term))
     factors = [_factor(expression, part, reference, rows, weights) for expression in expressions]
     terms = [tuple(expressions.index(expression) for expression in term) for term in formula.terms]
@@ -175,16 +163,12 @@ def bind(part: Part, reference: Reference, cells: Cells, start: int) -> Block:
         )
     design = Design(
         tuple(
-            tuple((factors[k], reduced) for k, reduced in term)
-            for term, size in zip(coded, sizes, strict=True)
-            if size
+            tuple((factors[k], reduced) for k, reduced in term) for term, size in zip(coded, sizes, strict=True) if size
         )
     )
     block = Block(part, design, start, rows, weights)
     if "time" in formula.random:
-        block.time_factor = _factor(
-            Expression("time", is_name=True), part, reference, rows, np.ones(len(weights))
-        )
+        block.time_factor = _factor(Expression("time", is_name=True), part, reference, rows, np.ones(len(weights)))
     return block
 
 
@@ -210,11 +194,7 @@ def check_collinearity(block: Block, free: np.ndarray) -> None:
         filled_cells, _ = distinct([factor.codes(block.rows) for factor in crossed], len(block.weights))
         if len(crossed) < 2 or len(filled_cells) == np.prod([len(factor.names(False)) for factor in crossed]):
             shares = np.linalg.lstsq(columns[:, kept], column)[0]
-            others = [
-                block.design.names[used[j]]
-                for j, share in zip(kept, shares, strict=True)
-                if abs(share) > 1e-6
-            ]
+            others = [block.design.names[used[j]] for j, share in zip(kept, shares, strict=True) if abs(share) > 1e-6]
             raise ModelError(
                 f"In the formula '{block.part.formula}' for {block.name}, '{block.design.names[used[k]]}' is collinear "
                 f"with {listing(others, 5)}: in these data it is a combination of them, so their effects cannot be "

@@ -90,9 +90,7 @@ def _needs(sketch: Sketch, plans: dict[StepType, Schedule], like: Capacity) -> C
             needs["lanes", step] = len(members)
             continue
         needs["occasions"] = max(needs.get("occasions", 1), int(plans[step].t.max(initial=0)) + 1)
-        needs["blocks", step] = plans[step].blocks(
-            like.get(("lanes", step), 1), ("same survival", step) in like
-        )
+        needs["blocks", step] = plans[step].blocks(like.get(("lanes", step), 1), ("same survival", step) in like)
         if ("kernels", step) in like:
             needs["kernels", step] = len(plans[step].examples)
     return needs

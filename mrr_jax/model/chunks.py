@@ -39,9 +39,7 @@ def merge_histories(variables: Variables) -> tuple[Index, Index]:
     padded = np.zeros((len(data.codes), -(-data.n_occasions // 8) * 8), np.int8)
     padded[:, : data.n_occasions] = data.codes
     measured = [column for values in variables.covariates.values() for column in values.T]
-    return distinct(
-        [*padded.view(np.uint64).T, data.removed, *measured, *variables.constant_traits], len(padded)
-    )
+    return distinct([*padded.view(np.uint64).T, data.removed, *measured, *variables.constant_traits], len(padded))
 
 
 def _work(structure: Structure, variables: Variables, animals: Index, grid_size: int, share: bool) -> float:
@@ -49,11 +47,7 @@ def _work(structure: Structure, variables: Variables, animals: Index, grid_size:
     data = variables.data
     first, last = data.first[animals], data.last[animals]
     lost = ~(data.recovered | data.removed)[animals]
-    runs = (
-        len(distinct([x[animals[lost]] for x in variables.constant_traits], lost.sum())[0])
-        if share
-        else lost.sum()
-    )
+    runs = len(distinct([x[animals[lost]] for x in variables.constant_traits], lost.sum())[0]) if share else lost.sum()
     tails = (data.n_occasions - last)[lost].sum() if runs > 0.05 * len(animals) else 0
     nodes = (last + 2 - first).sum() + 2 * tails
     if len(structure.axes) > 1:
@@ -104,8 +98,6 @@ def pieces(
             continue
         chunk, places = pack(draft, plans, capacity, counts[chosen])
         hidden = {} if share else {step: members for step, members in draft.members.items() if step[0] > 0}
-        cells = {
-            step: np.stack([places[step], rows[nodes.owner[x]], nodes.t[x]]) for step, x in hidden.items()
-        }
+        cells = {step: np.stack([places[step], rows[nodes.owner[x]], nodes.t[x]]) for step, x in hidden.items()}
         inseparable = {key: table for key, table in draft.tables.items() if table.frame is not None}
         yield Piece(chunk, rows, capacity, inseparable, cells)

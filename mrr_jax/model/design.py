@@ -48,9 +48,7 @@ class Design:
     @cached_property
     def variables(self) -> tuple[str, ...]:
         """The variables that the columns depend on."""
-        return tuple(
-            dict.fromkeys(name for term in self.terms for factor, _ in term for name in factor.variables)
-        )
+        return tuple(dict.fromkeys(name for term in self.terms for factor, _ in term for name in factor.variables))
 
     def entries(
         self, frame: Frame, rows: int, hidden: Collection[str] = ()

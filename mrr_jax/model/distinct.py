@@ -47,7 +47,5 @@ def rank_within(group: Int[np.ndarray, " rows"]) -> Int[np.ndarray, " rows"]:
     """How many earlier rows are in the same group. Groups are small non-negative integers."""
     sizes = np.bincount(group)
     rank = np.empty(len(group), np.intp)
-    rank[np.argsort(group, kind="stable")] = np.arange(len(group)) - np.repeat(
-        np.cumsum(sizes) - sizes, sizes
-    )
+    rank[np.argsort(group, kind="stable")] = np.arange(len(group)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
     return rank

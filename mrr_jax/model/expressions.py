@@ -165,9 +165,7 @@ class Expression:
             options = {key: _option(x) if key in ("df", "degree") else x for key, x in options.items()}
             memory = state.setdefault(next(calls), {})
             x = _number(arguments[0])
-            result = TRANSFORMS[transform](
-                x, *map(_option, arguments[1:]), **defaults | options, _state=memory
-            )
+            result = TRANSFORMS[transform](x, *map(_option, arguments[1:]), **defaults | options, _state=memory)
             return np.column_stack(list(result.values())) if isinstance(result, dict) else np.asarray(result)
 
         try:

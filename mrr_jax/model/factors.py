@@ -33,9 +33,7 @@ class Factor:
         self.breaks: list[float] = []
         self.labels: tuple[Any, ...] | None = None
         if MIXTURE in self._levels and not self._is_plain:
-            raise ModelError(
-                f"'{MIXTURE}' cannot be used inside '{expression.text}'. Use it as a factor on its own."
-            )
+            raise ModelError(f"'{MIXTURE}' cannot be used inside '{expression.text}'. Use it as a factor on its own.")
         raw = self._raw(training)
         self.is_categorical = self._is_plain or expression.as_factor or raw.dtype.kind not in "iuf"
         self.width = 1 if raw.ndim == 1 else raw.shape[1]
@@ -64,9 +62,7 @@ class Factor:
             )
         reference = int(np.argmax(np.isin(values, raw[has_data])))
         self._values = pd.Index([values[reference], *np.delete(values, reference)] if len(values) else [])
-        shown = (
-            self._levels[self.variables[0]][self._values.to_numpy(int)] if self._is_plain else self._values
-        )
+        shown = self._levels[self.variables[0]][self._values.to_numpy(int)] if self._is_plain else self._values
         self.labels = tuple(f"{x:.12g}" if isinstance(x, float) else str(x) for x in shown.tolist())
 
     def learn_limits(self, name: str, training: Frame) -> None:
@@ -133,9 +129,7 @@ class Factor:
         if not np.isfinite(columns).all():
             row = np.argmin(np.isfinite(columns).all(1))
             where = ", ".join(f"{name} = {frame[name][row]:g}" for name in self.variables)
-            raise ModelError(
-                f"'{self.expression.text}' is not a finite number at {where}. Change the formula."
-            )
+            raise ModelError(f"'{self.expression.text}' is not a finite number at {where}. Change the formula.")
         return columns
 
     def names(self, reduced: bool) -> list[str]:

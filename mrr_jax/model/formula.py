@@ -29,9 +29,7 @@ class Formula:
     @property
     def variables(self) -> tuple[str, ...]:
         """The variables that the fixed terms use, in order of appearance."""
-        return tuple(
-            dict.fromkeys(name for term in self.terms for factor in term for name in factor.variables)
-        )
+        return tuple(dict.fromkeys(name for term in self.terms for factor in term for name in factor.variables))
 
 
 def _mark_random_effect(match: re.Match) -> str:
@@ -58,13 +56,9 @@ def parse(text: str) -> Formula:
         parsed = formulaic.Formula(source)
     except (FormulaicError, SyntaxError, ValueError, RecursionError) as error:
         reason = (str(error).splitlines() or ["it is malformed"])[0].rstrip(".")
-        raise ModelError(
-            f"The formula '{text}' cannot be read: {reason}. An example: 'time + mass'."
-        ) from None
+        raise ModelError(f"The formula '{text}' cannot be read: {reason}. An example: 'time + mass'.") from None
     if not source or not isinstance(parsed, formulaic.SimpleFormula):
-        raise ModelError(
-            f"The formula '{text}' must be a right-hand side alone, such as '1' or 'time + mass'."
-        )
+        raise ModelError(f"The formula '{text}' must be a right-hand side alone, such as '1' or 'time + mass'.")
     expressions: dict[str, Expression] = {}
     terms, random = [], []
     for term in parsed:
@@ -75,9 +69,7 @@ def parse(text: str) -> Formula:
             random.append(factors[0].expr.removeprefix(_RANDOM))
             continue
         for factor in factors:
-            expressions.setdefault(
-                factor.expr, Expression(factor.expr, is_name=factor.eval_method.value == "lookup")
-            )
+            expressions.setdefault(factor.expr, Expression(factor.expr, is_name=factor.eval_method.value == "lookup"))
         terms.append(tuple(expressions[factor.expr] for factor in factors))
     if not terms:
         raise ModelError(f"The formula '{text}' has no terms. Use '1' for a constant.")

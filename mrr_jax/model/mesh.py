@@ -33,9 +33,7 @@ def kernel_entries(structure: Structure, sizes: list[int]) -> float:
         used = [x for x in lengths if x == axis.name or x in axis.transition.variables]
         dense = np.prod([float(x) for x in lengths.values()]) ** 2
         own = np.prod([float(lengths[x]) for x in used]) * lengths[axis.name]
-        largest = max(
-            largest, dense if axis.transition.correlated else own, dense**0.75 if len(lengths) > 1 else 0
-        )
+        largest = max(largest, dense if axis.transition.correlated else own, dense**0.75 if len(lengths) > 1 else 0)
     return float(largest)
 
 
@@ -76,9 +74,7 @@ def basis(
             parts = [block.basis(frame, len(places), grid, latent_names(structure)) for block in predictor]
             values = np.concatenate(parts, axis=1)
             result[places, output, : values.shape[1]] = values
-    return result.reshape(
-        *result.shape[:3], *(len(p.nodes) if a in hidden else 1 for a, p in enumerate(points))
-    )
+    return result.reshape(*result.shape[:3], *(len(p.nodes) if a in hidden else 1 for a, p in enumerate(points)))
 
 
 def bases(

@@ -87,9 +87,7 @@ def whole_histories(structure: Structure, variables: Variables, animals: Index, 
     return nodes
 
 
-def single_releases(
-    structure: Structure, variables: Variables, animals: Index, released: np.ndarray
-) -> Nodes:
+def single_releases(structure: Structure, variables: Variables, animals: Index, released: np.ndarray) -> Nodes:
     """The nodes of the trinomial likelihood: each release is a history of two occasions."""
     owner, t = np.nonzero(released[animals])
     code = variables.data.codes[animals[owner], t + 1]
@@ -109,9 +107,7 @@ def single_releases(
     )
 
 
-def merge_futures(
-    nodes: Nodes, rows: Int[np.ndarray, "nodes columns"]
-) -> tuple[Index, Bool[np.ndarray, " nodes"]]:
+def merge_futures(nodes: Nodes, rows: Int[np.ndarray, "nodes columns"]) -> tuple[Index, Bool[np.ndarray, " nodes"]]:
     """Merge shared nodes that use the same table `rows` from here on, as all old animals do.
 
     Returns the new `next`, and which nodes are still needed.

@@ -26,12 +26,8 @@ def _placed(values: np.ndarray, places: Index | slice, shape: tuple[int, ...], f
 
 def _table(rows: Rows, length: int, width: int) -> Table:
     places, wider = slice(1, 1 + len(rows.value)), ((0, 0), (0, 0), (0, width - rows.value.shape[2]))
-    coefficient, value = (
-        _placed(np.pad(x, wider), places, (length,)) for x in (rows.coefficient, rows.value)
-    )
-    fixed, interval = (
-        None if x is None else _placed(x, places, (length,), 1) for x in (rows.fixed, rows.interval)
-    )
+    coefficient, value = (_placed(np.pad(x, wider), places, (length,)) for x in (rows.coefficient, rows.value))
+    fixed, interval = (None if x is None else _placed(x, places, (length,), 1) for x in (rows.fixed, rows.interval))
     return Table(coefficient, value, fixed, interval)
 
 
@@ -59,19 +55,13 @@ def pack(
         for step in [x for x in ((kind, END), (kind, KNOWN)) if x in members]:
             in_pool[members[step]] = start + places[step]
             start += capacity["lanes", step]
-        widths = {
-            x: capacity["blocks", x] * capacity["lanes", x] for x in types if x[0] == kind and x not in flat
-        }
+        widths = {x: capacity["blocks", x] * capacity["lanes", x] for x in types if x[0] == kind and x not in flat}
         for step, width in widths.items():
             shapes[step], t = (
                 (capacity["occasions"], capacity["blocks", step], capacity["lanes", step]),
                 sketch.nodes.t[members[step]],
             )
-            lane = (
-                _lanes(plans[step], shapes[step][2], ("same survival", step) in capacity)
-                if len(t)
-                else _NOBODY
-            )
+            lane = _lanes(plans[step], shapes[step][2], ("same survival", step) in capacity) if len(t) else _NOBODY
             places[step] = t * width + lane
             in_pool[members[step]] = start + t * sum(widths.values()) + lane
             start += width
@@ -88,19 +78,10 @@ def pack(
             by_law = np.arange(len(examples)), (capacity["kernels", step],)
         outcomes = [_placed(column, place, shape) for column in sketch.outcomes[nodes].T]
         if ("same survival", step) in capacity:
-            outcomes[1:3] = [
-                _placed(column, *by_block)[..., None] for column in sketch.outcomes[nodes, 1:3].T
-            ]
+            outcomes[1:3] = [_placed(column, *by_block)[..., None] for column in sketch.outcomes[nodes, 1:3].T]
         target = _placed(in_pool[sketch.next[nodes]], place, shape)
         animal = _placed(sketch.nodes.owner[nodes] + 1, place, shape) if step[0] <= KNOWN else None
-        steps[step] = Steps(
-            tuple(outcomes), _placed(laws, *by_law), _placed(values, *by_law), target, animal, kernel
-        )
-    tables = {
-        key: _table(rows, capacity["rows", key], capacity["width", key])
-        for key, rows in sketch.tables.items()
-    }
-    weights, constants = (
-        _placed(x, slice(len(counts)), (capacity["animals"],)) for x in (counts, sketch.constants)
-    )
+        steps[step] = Steps(tuple(outcomes), _placed(laws, *by_law), _placed(values, *by_law), target, animal, kernel)
+    tables = {key: _table(rows, capacity["rows", key], capacity["width", key]) for key, rows in sketch.tables.items()}
+    weights, constants = (_placed(x, slice(len(counts)), (capacity["animals"],)) for x in (counts, sketch.constants))
     return Chunk(tables, steps, weights, constants), places

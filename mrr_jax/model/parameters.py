@@ -82,9 +82,7 @@ class Distribution:
     @property
     def blocks(self) -> tuple[Block, ...]:
         """Its blocks of coefficients."""
-        return tuple(
-            block for predictor in self.predictors if not isinstance(predictor, int) for block in predictor
-        )
+        return tuple(block for predictor in self.predictors if not isinstance(predictor, int) for block in predictor)
 
     @property
     def timing(self) -> Timing:

@@ -42,9 +42,7 @@ def _sample(variables: Variables) -> tuple[Int[np.ndarray, " sample"], Float[np.
     traits = variables.constant_traits
     is_level = [name in variables.levels for name in variables.attributes]
     is_level += [True] * (len(traits) - len(is_level))
-    strata = [
-        x for x, level in zip(traits, is_level, strict=True) if level or len(pd.unique(x)) <= _FEW_VALUES
-    ]
+    strata = [x for x, level in zip(traits, is_level, strict=True) if level or len(pd.unique(x)) <= _FEW_VALUES]
     _, stratum = distinct([data.first, data.recovered, data.removed, *strata], rows)
     step = np.clip(np.bincount(stratum) // 20, 1, -(-rows // wanted))[stratum]
     chosen = rank_within(stratum) % step == 0

@@ -19,9 +19,7 @@ from mrr_jax.model.variables import BUILT_IN, MIXTURE
 
 def rate_formulas(spec: Specification, data: Histories) -> dict[str, str]:
     """The formula of each probability that the model has."""
-    has_recovery = (
-        data.recovered.any() or "recovery" in spec.links or any(x.startswith("recovery") for x in spec.fixed)
-    )
+    has_recovery = data.recovered.any() or "recovery" in spec.links or any(x.startswith("recovery") for x in spec.fixed)
     formulas = {rate: getattr(spec, rate) for rate in RATES}
     formulas["recovery"] = spec.recovery or ("1" if has_recovery else None)
     return {rate: formula for rate, formula in formulas.items() if formula is not None}
@@ -33,18 +31,14 @@ def choose(
     """The process of each time-varying covariate in play, and every variable that the model uses."""
     for name in spec.covariates:
         if name not in data.covariates:
-            constant = " It never changes within an animal, so it needs no process." * (
-                name in data.attributes
-            )
+            constant = " It never changes within an animal, so it needs no process." * (name in data.attributes)
             raise ModelError(
                 f"covariates= names '{name}', which is not a time-varying covariate in the data.{constant} "
                 + suggestion(name, data.covariates)
             )
     texts = list(rate_formulas(spec, data).values())
     for process in spec.covariates.values() if with_processes else ():
-        texts += [
-            text for option in fields(process) if isinstance(text := getattr(process, option.name), str)
-        ]
+        texts += [text for option in fields(process) if isinstance(text := getattr(process, option.name), str)]
     formulas = [parse(text) for text in texts]
     names = [name for formula in formulas for name in formula.variables]
     for name in names:
@@ -55,9 +49,7 @@ def choose(
                 "column; or, if it is the age at marking, pass it as initial_age=."
             )
     if "age_class" in names and not spec.age_classes:
-        raise ModelError(
-            "A formula uses age_class. Say where the classes start: age_classes={'young': 0, 'adult': 2}."
-        )
+        raise ModelError("A formula uses age_class. Say where the classes start: age_classes={'young': 0, 'adult': 2}.")
     if spec.mixtures > 1 and MIXTURE not in names:
         raise ModelError(
             f"With mixtures={spec.mixtures}, use the factor '{MIXTURE}' in a formula: recapture='{MIXTURE}'."

@@ -38,9 +38,7 @@ def _choose(logits: list[np.ndarray], random: np.random.Generator) -> Float[np.n
     return np.argmax(np.array(logits) + random.gumbel(size=np.shape(logits)), axis=0).astype(float)
 
 
-def _latent(
-    structure: Structure, theta: Theta, animals: int, random: np.random.Generator
-) -> tuple[Theta, Frame]:
+def _latent(structure: Structure, theta: Theta, animals: int, random: np.random.Generator) -> tuple[Theta, Frame]:
     """New random time effects, and each animal's class and own effects."""
     theta, latent = theta.copy(), {}
     if structure.shares:
@@ -103,9 +101,7 @@ def _models_for_handling(design: Histories, random: np.random.Generator) -> tupl
     start = np.where(number > 0, np.cumsum(number) - number, 0)
     picked = start + (random.random((rows, n)) * np.where(number > 0, number, len(t))).astype(int)
     at_marking = np.arange(n) == design.first[:, None]
-    return np.where(at_marking, np.arange(rows)[:, None], animal[picked]), np.where(
-        at_marking, np.arange(n), t[picked]
-    )
+    return np.where(at_marking, np.arange(rows)[:, None], animal[picked]), np.where(at_marking, np.arange(n), t[picked])
 
 
 def simulate(
@@ -178,9 +174,7 @@ def with_placeholders(spec: Specification, design: Histories) -> Structure:
     structure = Structure(spec, design._replace(covariates={**design.covariates, **absent}))
     factors = [factor for block in structure.blocks for term in block.design.terms for factor, _ in term]
     for name in absent:
-        if spec.covariates[name].initial is None or any(
-            x.learns_from_data and name in x.variables for x in factors
-        ):
+        if spec.covariates[name].initial is None or any(x.learns_from_data and name in x.variables for x in factors):
             raise ModelError(
                 f"This model takes knots, scales or values at marking from the measurements of '{name}', so the "
                 "design must hold some."

@@ -68,8 +68,7 @@ def program(structure: Structure) -> Program:
         for name, x in sources(structure).items()
     }
     transitions, initials = (
-        tuple(static.get(f"{stage} {a}") for a in range(len(structure.axes)))
-        for stage in ("transition", "initial")
+        tuple(static.get(f"{stage} {a}") for a in range(len(structure.axes))) for stage in ("transition", "initial")
     )
     return Program(static["recapture"], static["survival"], static["recovery"], transitions, initials)  # type: ignore[arg-type]
 
@@ -107,16 +106,12 @@ def _table(
         for predictor in source.predictors
     ]
     width = max(sum(slots.shape[1] for slots, _ in parts) for parts in entries)
-    coefficient, value = (
-        np.zeros((len(examples), len(entries), width), dtype) for dtype in (np.int32, float)
-    )
+    coefficient, value = (np.zeros((len(examples), len(entries), width), dtype) for dtype in (np.int32, float))
     for output, parts in enumerate(entries):
         slots, values = (np.concatenate(x, axis=1) for x in zip(*parts, strict=True))
         coefficient[free[examples], output, : slots.shape[1]] = slots
         value[free[examples], output, : slots.shape[1]] = values
-    blocks = [
-        block for predictor in source.predictors if not isinstance(predictor, int) for block in predictor
-    ]
+    blocks = [block for predictor in source.predictors if not isinstance(predictor, int) for block in predictor]
     separable = all(block.design.is_separable(on_grid) for block in blocks)
     fixed, interval = (None if x is None else x[examples] for x in (fixed, interval))
     is_measured = separable and any(axis.name in names for axis in structure.continuous)
@@ -179,9 +174,7 @@ def sketch(structure: Structure, variables: Variables, animals: Index, nodes: No
         given = variables.covariates[axis.name][animal[measured], t[measured]]
         values[measured, 0, a] = axis.process.to_model_scale(given)
         modelled = (nodes.recapture[measured] != NOT_AT_STAKE) | (axis.initial is not None)
-        constants += np.bincount(
-            nodes.owner[measured], axis.process.log_jacobian(given) * modelled, len(animals)
-        )
+        constants += np.bincount(nodes.owner[measured], axis.process.log_jacobian(given) * modelled, len(animals))
     values[:, 1] = values[nodes.next, 0]
     following, needed = merge_futures(nodes, np.column_stack([*outcomes, laws]))
     members = _step_types(nodes, following, needed, n)

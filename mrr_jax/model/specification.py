@@ -17,11 +17,7 @@ RATES = ("survival", "recapture", "recovery")
 
 
 def _number(value: Any, what: str, probability: bool = False) -> float:
-    if (
-        not isinstance(value, Real)
-        or not math.isfinite(value)
-        or (probability and not 0 <= float(value) <= 1)
-    ):
+    if not isinstance(value, Real) or not math.isfinite(value) or (probability and not 0 <= float(value) <= 1):
         wanted = "a probability from 0 to 1" if probability else "a finite number"
         raise ModelError(f"{what} must be {wanted}, not {value!r}.")
     return float(value)
@@ -32,9 +28,7 @@ def _fixed(name: str, value: Any) -> Any:
         return _number(value, f"The fixed value of '{name}'")
     if not isinstance(value, Mapping):
         return _number(value, f"The fixed {name}", probability=True)
-    return MappingProxyType(
-        {at: _number(p, f"The fixed {name} at {at}", probability=True) for at, p in value.items()}
-    )
+    return MappingProxyType({at: _number(p, f"The fixed {name} at {at}", probability=True) for at, p in value.items()})
 
 
 def _thawed(value: Any) -> Any:

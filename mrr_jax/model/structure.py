@@ -33,18 +33,14 @@ class Structure:
     It can be applied to any data with the same occasions, such as bootstrap replicates, through `variables`.
     """
 
-    def __init__(
-        self, spec: Specification, data: Histories, method: str = "full", device: str | None = None
-    ) -> None:
+    def __init__(self, spec: Specification, data: Histories, method: str = "full", device: str | None = None) -> None:
         if device is not None:
             devices.parse(device)
         self.device = device  # where its likelihood is computed, for a fit and all that follows from one
         if method not in METHODS:
             raise ModelError(f"There is no method {method!r}. {suggestion(method, METHODS)}")
         if not isinstance(data, Histories):
-            raise DataError(
-                f"The data must be Histories, not {type(data).__name__}. Use mrr_jax.read(...) first."
-            )
+            raise DataError(f"The data must be Histories, not {type(data).__name__}. Use mrr_jax.read(...) first.")
         self.spec, self.data, self.method = spec, data, method
         self.processes, self._variable_names = choose(spec, data, with_processes=method == "full")
         self.levels: Levels = {MIXTURE: tuple(range(1, spec.mixtures + 1))} if spec.mixtures > 1 else {}
@@ -57,9 +53,7 @@ class Structure:
         self.axes: tuple[Axis, ...] = ()
         for name, process in processes:
             self.axes += (self._axis(name, process),)
-        self.shares = [
-            self._constant(f"{MIXTURE}.share[{k}]", "odds") for k in self.levels.get(MIXTURE, ())[1:]
-        ]
+        self.shares = [self._constant(f"{MIXTURE}.share[{k}]", "odds") for k in self.levels.get(MIXTURE, ())[1:]]
         self._add_random_effects()
         self.names = tuple(name for block in self.blocks for name in block.names)
         self.public = slice(CONSTANTS, CONSTANTS + len(self.names))
@@ -88,9 +82,7 @@ class Structure:
     def releases(self, variables: Variables) -> Bool[np.ndarray, "rows occasions"]:
         """The live releases before the last occasion at which every covariate in use was measured."""
         data = variables.data
-        released = np.logical_and.reduce(
-            [data.codes == 1, *(~np.isnan(x) for x in variables.covariates.values())]
-        )
+        released = np.logical_and.reduce([data.codes == 1, *(~np.isnan(x) for x in variables.covariates.values())])
         released[data.removed, data.last[data.removed]] = False
         released[:, -1] = False
         return released
@@ -111,9 +103,7 @@ class Structure:
         result = Probability(rate, timing, link, fixed_by_occasion(self.spec, self.data, rate), None)
         cells = self.reference.cells(timing)
         if not len(cells.t):
-            raise DataError(
-                "No animal was released before the last occasion, so the data say nothing about survival."
-            )
+            raise DataError("No animal was released before the last occasion, so the data say nothing about survival.")
         cells = cells.where(np.isnan(result.fixed_at(self.reference.variables, cells.animal, cells.t)))
         if not len(cells.t):
             return result
@@ -124,32 +114,24 @@ class Structure:
         values = self.reference.variables.covariates[name]
         measured = process.to_model_scale(values[~np.isnan(values)])
         if not process.is_discrete and np.ptp(measured) == 0:
-            raise DataError(
-                f"Every measured value of '{name}' is the same, so its process cannot be estimated."
-            )
+            raise DataError(f"Every measured value of '{name}' is the same, so its process cannot be estimated.")
         interval = float(np.median(self.data.intervals))
         context = Context(name, measured.mean(), measured.std(), interval, self.levels.get(name, ()))
         other = self.axes[0] if self.spec.correlated and self.axes else None
         transition = self._law(name, "", process.transition(context), other is not None)
         first = process.first_value(context)
-        initial = None if first is None else self._law(
-            name, "initial_", first, other is not None and other.initial is not None
+        initial = (
+            None
+            if first is None
+            else self._law(name, "initial_", first, other is not None and other.initial is not None)
         )
         for law in (transition, initial):
-            if (
-                law
-                and law.timing in (AT_MARKING, ALWAYS)
-                and (used := set(law.variables) & set(self.processes))
-            ):
-                raise ModelError(
-                    f"The formulas of '{law.name}' cannot use a time-varying covariate ({listing(used)})."
-                )
+            if law and law.timing in (AT_MARKING, ALWAYS) and (used := set(law.variables) & set(self.processes)):
+                raise ModelError(f"The formulas of '{law.name}' cannot use a time-varying covariate ({listing(used)}).")
         return Axis(process, context, transition, initial)
 
     def _law(self, name: str, stage: str, form: LawForm, correlated: bool) -> Distribution:
-        predictors = [
-            x if isinstance(x, int) else tuple(self._bind(part) for part in x) for x in form.predictors
-        ]
+        predictors = [x if isinstance(x, int) else tuple(self._bind(part) for part in x) for x in form.predictors]
         if correlated:
             predictors.append((self._constant(f"{stage}correlation", "atanh"),))
         return Distribution(f"{name}.{stage}law", form, tuple(predictors), correlated)
@@ -168,9 +150,7 @@ class Structure:
             if "time" in block.random and any(
                 len(t) == 1 and t[0][0].expression.name == "time" for t in block.design.terms
             ):
-                raise ModelError(
-                    f"{block.name} has both 'time' and '(1|time)', which cannot be told apart. Keep one."
-                )
+                raise ModelError(f"{block.name} has both 'time' and '(1|time)', which cannot be told apart. Keep one.")
         if len(own := [block.name for block in self.blocks if "id" in block.random]) > 2:
             raise ModelError(f"(1|id) is supported in at most two formulas, but it is in {listing(own)}.")
 
@@ -215,9 +195,7 @@ class Structure:
         factors = {factor for block in self.blocks for term in block.design.terms for factor, _ in term}
         result = {}
         for axis in self.continuous:
-            found = np.sort(
-                [x for factor in factors if factor.variables == (axis.name,) for x in factor.breaks]
-            )
+            found = np.sort([x for factor in factors if factor.variables == (axis.name,) for x in factor.breaks])
             with np.errstate(all="ignore"):
                 found = axis.process.to_model_scale(found)
             found = found[np.isfinite(found)]

@@ -80,18 +80,14 @@ class Variables:
         data = self.data
         first, initial = np.unique(np.column_stack([data.first, data.initial_age]), axis=0).T
         since = self.elapsed - self.elapsed[first.astype(int), None]
-        return tuple(
-            _tidy(age) for age in np.unique((initial[:, None] + since)[since >= 0].round(8)).tolist()
-        )
+        return tuple(_tidy(age) for age in np.unique((initial[:, None] + since)[since >= 0].round(8)).tolist())
 
     def _add_column(self, name: str) -> None:
         data = self.data
         if name not in data.attributes and name not in data.occasions:
             known = [*data.covariates, *data.attributes, *data.occasions, *BUILT_IN]
             hint = " It needs mixtures=2 or mixtures=3." if name == MIXTURE else ""
-            raise ModelError(
-                f"A formula uses '{name}', which is not in the data.{hint} {suggestion(name, known)}"
-            )
+            raise ModelError(f"A formula uses '{name}', which is not in the data.{hint} {suggestion(name, known)}")
         of_animal = name in data.attributes
         column = data.attributes[name] if of_animal else data.occasions[name]
         missing = column.isna().to_numpy()
@@ -136,9 +132,7 @@ class Variables:
             values = self.occasions[name][labelled]
             if not np.isfinite(values).all():
                 where = listing(data.times[np.unique(labelled[~np.isfinite(values)])])
-                raise DataError(
-                    f"A formula needs the occasion covariate '{name}' at {where}. Fill it in there."
-                )
+                raise DataError(f"A formula needs the occasion covariate '{name}' at {where}. Fill it in there.")
             return values
         if name in OF_AGE:
             age = (self.elapsed[t] - self.born[animal]).round(8)
@@ -163,6 +157,4 @@ class Variables:
         data, traits = self.data, list(self.attributes.values())
         traits += [self.born] if set(self.names) & set(OF_AGE) else []
         traits += [data.first] if set(self.names) & set(OF_COHORT) else []
-        return traits + [
-            column for mask in (data.sampled, data.searched) if mask.strides[0] for column in mask.T
-        ]
+        return traits + [column for mask in (data.sampled, data.searched) if mask.strides[0] for column in mask.T]

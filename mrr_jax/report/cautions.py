@@ -85,10 +85,7 @@ def _wild_values(structure: Structure) -> Iterator[str]:
         low, high = np.nanquantile(values, [0.05, 0.95])
         wild = np.argwhere((values > 3 * high - 2 * low) | (values < 3 * low - 2 * high))
         if len(wild) and high > low:
-            cells = (
-                f"{data.covariates[axis.name][i, t]:g} (animal {data.ids[i]} at {data.times[t]})"
-                for i, t in wild
-            )
+            cells = (f"{data.covariates[axis.name][i, t]:g} (animal {data.ids[i]} at {data.times[t]})" for i, t in wild)
             yield (
                 f"These values of {axis.name} lie far beyond the rest, and weigh heavily on a normal process: "
                 f"{listing(cells, 5)}. Check them for slips."

@@ -73,9 +73,7 @@ def _figure(number: int, picture: Picture) -> str:
 
 
 def _sections(sections: Sequence[Section]) -> str:
-    return "\n".join(
-        f"<section{' class=warning' * (x.heading == 'Warnings')}>{x.html()}</section>" for x in sections
-    )
+    return "\n".join(f"<section{' class=warning' * (x.heading == 'Warnings')}>{x.html()}</section>" for x in sections)
 
 
 def page(structure: Structure, estimate: Estimate, title: str, pictures: Sequence[Picture]) -> str:

@@ -22,9 +22,7 @@ _METHODS = {"grid": "unmeasured values integrated out", "impute": "unmeasured va
 
 
 def _verdict(table: pd.DataFrame) -> list[str]:
-    rule = (
-        f"{MOST_SHIFT} standard errors in the mean or {MOST_STRETCH:.0%} in the sd, beyond Monte Carlo error"
-    )
+    rule = f"{MOST_SHIFT} standard errors in the mean or {MOST_STRETCH:.0%} in the sd, beyond Monte Carlo error"
     compared, lines = table.se.notna(), []
     if table.disagrees.any():
         lines.append(
@@ -36,9 +34,7 @@ def _verdict(table: pd.DataFrame) -> list[str]:
     if len(unclear := table.index[table.note == UNCLEAR]):
         lines.append(f"Beyond those limits, but more draws are needed to tell: {listing(unclear)}.")
     if len(rest := table.index[~compared & (table.note != FIXED)]):
-        lines.append(
-            f"Without a standard error, so not compared and sensitive to the prior: {listing(rest)}."
-        )
+        lines.append(f"Without a standard error, so not compared and sensitive to the prior: {listing(rest)}.")
     return lines
 
 
@@ -67,9 +63,7 @@ def plot(estimate: Estimate, posteriors: list[tuple[str, Draws]], level: float, 
     tables = [side_by_side(estimate, draws) for _, draws in posteriors]
     fitted = tables[0][tables[0].se.notna()]
     if not len(fitted):
-        raise ModelError(
-            "No coefficient has a standard error, so there is nothing to set the posterior beside."
-        )
+        raise ModelError("No coefficient has a standard error, so there is nothing to set the posterior beside.")
     reach, rows = normal_quantile(level), np.arange(len(fitted))
     ax = style.axes(ax, (7.0, 1.6 + len(rows) * (0.16 + 0.08 * len(posteriors))))
     band = ax.axvspan(-reach, reach, color=style.GREY, alpha=style.BAND_ALPHA, linewidth=0)
@@ -83,9 +77,7 @@ def plot(estimate: Estimate, posteriors: list[tuple[str, Draws]], level: float, 
         ax.hlines(heights, scaled.lower, scaled.upper, color=colour, linewidth=1.4)
         entries.append((*ax.plot(scaled["mean"], heights, marker, color=colour, markersize=4.5), label))
         flagged = table.disagrees[fitted.index].to_numpy()
-        rings = ax.scatter(
-            scaled["mean"][flagged], heights[flagged], 130, facecolors="none", edgecolors="black"
-        )
+        rings = ax.scatter(scaled["mean"][flagged], heights[flagged], 130, facecolors="none", edgecolors="black")
     if any(table.disagrees.any() for table in tables):
         entries.append((rings, "disagrees"))
     ax.set_yticks(rows, [style.literal(name, 44) for name in fitted.index], fontsize="small")

@@ -22,9 +22,9 @@ def _natural(structure: Structure, estimate: Estimate, parameter: str) -> pd.Dat
     """A parameter by class, over the range of its first number if that makes a short table."""
     nothing = pd.DataFrame(index=[0])
     found = predict(structure, estimate.theta, parameter, nothing, _QUANTILES)
-    return (
-        found if len(found.inputs) <= 24 else predict(structure, estimate.theta, parameter, nothing)
-    ).table(estimate)
+    return (found if len(found.inputs) <= 24 else predict(structure, estimate.theta, parameter, nothing)).table(
+        estimate
+    )
 
 
 def _section(heading: str, table: pd.DataFrame, *lines: str) -> Section:
@@ -38,9 +38,7 @@ def _describe_rate(structure: Structure, rate: Probability) -> str:
     if rate.block is None and rate.name not in structure.spec.fixed:
         return ""
     text = (
-        f"~ {rate.block.part.formula.strip().lstrip('~ ')}  ({rate.link.name} link)"
-        if rate.block
-        else "not estimated"
+        f"~ {rate.block.part.formula.strip().lstrip('~ ')}  ({rate.link.name} link)" if rate.block else "not estimated"
     )
     if not np.isnan(rate.fixed).any() and np.ptp(rate.fixed) == 0:
         text = f"fixed at {rate.fixed[0]:g}"
@@ -67,16 +65,10 @@ def _model_section(structure: Structure) -> Section:
             f"{axis.name}: {describe_process(axis)}, {'modelled' if axis.initial else 'conditioned on'} at marking"
         )
     if spec.age_classes:
-        lines.append(
-            "age classes: " + ", ".join(f"{name} from {age:g}" for name, age in spec.age_classes.items())
-        )
+        lines.append("age classes: " + ", ".join(f"{name} from {age:g}" for name, age in spec.age_classes.items()))
     if structure.method == "trinomial":
-        releases = np.abs(structure.data.counts) @ structure.releases(structure.reference.variables).sum(
-            axis=1
-        )
-        lines.append(
-            f"trinomial method: only the next occasion after each of {releases} measured releases is used"
-        )
+        releases = np.abs(structure.data.counts) @ structure.releases(structure.reference.variables).sum(axis=1)
+        lines.append(f"trinomial method: only the next occasion after each of {releases} measured releases is used")
     return Section("Model", tuple(lines))
 
 
@@ -109,9 +101,7 @@ def _fit_section(structure: Structure, estimate: Estimate) -> Section:
             f"grid for {axis.name}: {grid.m} points from {grid.range[0]:.4g} to {grid.range[1]:.4g}, {grid.rule} rule"
         )
     if estimate.quadrature.normal_points:
-        lines.append(
-            f"(1|id): {' x '.join(map(str, estimate.quadrature.normal_points))} Gauss-Hermite points"
-        )
+        lines.append(f"(1|id): {' x '.join(map(str, estimate.quadrature.normal_points))} Gauss-Hermite points")
     if estimate.quadrature.grids or estimate.quadrature.normal_points:
         lines.append(f"measured quadrature error in the log-likelihood: {estimate.grid_error:.1e}")
     if structure.size > structure.public.stop:
@@ -128,14 +118,10 @@ def _rate_section(structure: Structure, estimate: Estimate, rate: Probability) -
         if x not in structure.levels and (x in structure.processes or x in structure.data.attributes)
     ]
     if numbers:
-        spread = len(table) > len(
-            predict(structure, estimate.theta, rate.name, pd.DataFrame(index=[0])).inputs
-        )
+        spread = len(table) > len(predict(structure, estimate.theta, rate.name, pd.DataFrame(index=[0])).inputs)
         lines += [f"At the 10th, 50th and 90th percentile of {numbers.pop(0)}."] if spread else []
         lines += [f"At the mean {' and '.join(numbers)}."] if numbers else []
-    lines += (
-        ["Per unit of time."] if rate.name == "survival" and (structure.data.intervals != 1).any() else []
-    )
+    lines += ["Per unit of time."] if rate.name == "survival" and (structure.data.intervals != 1).any() else []
     lines += ["For an animal whose own effect is 0."] if "id" in rate.block.random else []
     lines += ["Each occasion's estimate is shrunk towards the mean."] if rate.block.time_factor else []
     return _section(f"{rate.name.capitalize()} probability", table, *([" ".join(lines)] if lines else []))
@@ -150,26 +136,18 @@ def summary(structure: Structure, estimate: Estimate) -> Summary:
     sections = [_data_section(structure), _model_section(structure), _fit_section(structure, estimate)]
     if notes := cautions(structure, estimate):
         sections.append(Section("Warnings", notes))
-    sections += [
-        _rate_section(structure, estimate, rate) for rate in structure.probabilities.values() if rate.block
-    ]
+    sections += [_rate_section(structure, estimate, rate) for rate in structure.probabilities.values() if rate.block]
     for axis in structure.axes:
         if axis.process.is_discrete:
             sections.append(_section(f"Transitions of {axis.name}", _natural(structure, estimate, axis.name)))
         elif terms := process_terms(structure, estimate.theta, axis):
             scale = f"log({axis.name})" if getattr(axis.process, "log", False) else axis.name
-            legend = (
-                ["next = now + eta * (mu - now) + sigma * noise, per unit of time"] if "eta" in terms else []
-            )
+            legend = ["next = now + eta * (mu - now) + sigma * noise, per unit of time"] if "eta" in terms else []
             sections.append(
-                _section(
-                    f"Process of {scale}", _stacked({k: x.table(estimate) for k, x in terms.items()}), *legend
-                )
+                _section(f"Process of {scale}", _stacked({k: x.table(estimate) for k, x in terms.items()}), *legend)
             )
     if structure.shares:
-        sections.append(
-            _section("Shares of the latent classes at marking", _natural(structure, estimate, MIXTURE))
-        )
+        sections.append(_section("Shares of the latent classes at marking", _natural(structure, estimate, MIXTURE)))
     for heading, names in {
         "Standard deviations of random effects (on the scale of their formula)": [
             sd.name for x in structure.blocks for sd in x.random.values()
@@ -177,9 +155,7 @@ def summary(structure: Structure, estimate: Estimate) -> Summary:
         "Correlations": [block.name for block in structure.blocks if block.part.link == "atanh"],
     }.items():
         if names:
-            sections.append(
-                _section(heading, _stacked({name: _natural(structure, estimate, name) for name in names}))
-            )
+            sections.append(_section(heading, _stacked({name: _natural(structure, estimate, name) for name in names})))
     table = coefficient_table(structure, estimate).rename_axis("coefficient").reset_index()
     scales = "Probabilities are on the link scale, standard deviations on the log scale. Intervals are 95%."
     if structure.spec.correlated and structure.axes:
@@ -187,8 +163,6 @@ def summary(structure: Structure, estimate: Estimate) -> Summary:
     if any(block.part.link == "odds" for block in structure.blocks):
         scales += " Moves are log odds against staying; shares, against the first state or class."
     sections.append(
-        Section(
-            "Coefficients", (scales,), table if (table["note"] != "").any() else table.drop(columns="note")
-        )
+        Section("Coefficients", (scales,), table if (table["note"] != "").any() else table.drop(columns="note"))
     )
     return Summary("Mark-recapture-recovery fit", tuple(sections))

@@ -25,9 +25,7 @@ def test_survival_at_given_values(flock_fit):
         rtol=1e-7,
     )
     by_age = flock_fit.predict("survival", at=pd.DataFrame({"Age": [0, 0.5], "mass": [10, 20]}), level=0.5)
-    np.testing.assert_allclose(
-        by_age[["estimate", "lower"]].T, [p, special.expit(eta - 0.67448975 * se)], rtol=1e-7
-    )
+    np.testing.assert_allclose(by_age[["estimate", "lower"]].T, [p, special.expit(eta - 0.67448975 * se)], rtol=1e-7)
 
 
 def test_natural_tables(flock_fit):
@@ -44,20 +42,14 @@ def test_the_process(small_fit):
     (a, slope), cov = b[names], v.loc[names, names].to_numpy()
     row = small_fit.predict("mass", mass=20).iloc[0]
     assert (row["estimate"], row["se"]) == pytest.approx((a + 20 * slope, np.sqrt([1, 20] @ cov @ [1, 20])))
-    assert small_fit.predict("mass", mass=20, interval=2)["estimate"][0] == pytest.approx(
-        a + slope * (a + 20 * slope)
-    )
+    assert small_fit.predict("mass", mass=20, interval=2)["estimate"][0] == pytest.approx(a + slope * (a + 20 * slope))
     assert small_fit.predict("mass.sd")["estimate"][0] == pytest.approx(np.exp(b["mass.sd:Intercept"]))
-    terms = next(x.table for x in small_fit.summary().sections if x.heading == "Process of mass").set_index(
-        "parameter"
-    )
+    terms = next(x.table for x in small_fit.summary().sections if x.heading == "Process of mass").set_index("parameter")
     gradient = np.array([1 / (1 - slope), a / (1 - slope) ** 2])
     assert tuple(terms.loc["mu", ["estimate", "se"]]) == pytest.approx(
         (a / (1 - slope), np.sqrt(gradient @ cov @ gradient))
     )
-    assert tuple(terms.loc["eta", ["estimate", "se"]]) == pytest.approx(
-        (1 - slope, small_fit.se["mass.mean:mass"])
-    )
+    assert tuple(terms.loc["eta", ["estimate", "se"]]) == pytest.approx((1 - slope, small_fit.se["mass.mean:mass"]))
 
 
 def test_an_occasion_brings_its_covariates(small_data):
@@ -89,9 +81,7 @@ def test_bad_requests(flock_fit, parameter, values, message):
 
 def test_names_from_the_data_stay_text(small_data):
     sites = np.resize(["<script>a</script>", "b\x1b[2J"], small_data.n_animals)
-    summary = (
-        mrr.Model(survival="site").fit(mrr.Histories(small_data.codes, attributes={"site": sites})).summary()
-    )
+    summary = mrr.Model(survival="site").fit(mrr.Histories(small_data.codes, attributes={"site": sites})).summary()
     assert "<script>" not in summary._repr_html_() and "&lt;script&gt;" in summary._repr_html_()
     assert "\x1b" not in str(summary)
 

@@ -74,9 +74,7 @@ def by_loop(structure, theta, unknowns):
             law, values = axis.transition if moves else axis.initial, truth.covariates[axis.name]
             if law is None:
                 continue
-            linear = law.linear(
-                theta, law.frame(truth, animal, at) | {k: x[animal] for k, x in latent.items()}, 1
-            )
+            linear = law.linear(theta, law.frame(truth, animal, at) | {k: x[animal] for k, x in latent.items()}, 1)
             before = axis.process.to_model_scale(values[i, t - 1]) if moves else 0.0
             mean, log_sd = law.normal(linear, before, law.intervals(truth, at) if moves else None)
             rho, sd = np.tanh(linear[-1][0]) if law.correlated else 0, np.exp(log_sd[0])

@@ -32,9 +32,7 @@ def loglik(counts, s1, p1, s2, p2):
     s1, p1, s2, p2 = map(special.expit, (s1, p1, s2, p2))
     again = s2 * p2
     chances = [s1 * p1 * again, s1 * p1 * (1 - again), s1 * (1 - p1) * again]
-    return sum(
-        n * np.log(p) for n, p in zip(counts, [*chances, 1 - sum(chances), again, 1 - again], strict=True)
-    )
+    return sum(n * np.log(p) for n, p in zip(counts, [*chances, 1 - sum(chances), again, 1 - again], strict=True))
 
 
 def check(row, values, log_density):
@@ -103,9 +101,7 @@ def test_confounded_and_fixed_coefficients():
 
 
 def test_time_effects_are_sampled():
-    fit = mrr.Model(survival="(1|time)", fixed={"survival:Intercept": -0.3, "recapture": 0.7}).fit(
-        birds(USUAL)
-    )
+    fit = mrr.Model(survival="(1|time)", fixed={"survival:Intercept": -0.3, "recapture": 0.7}).fit(birds(USUAL))
     posterior, p = fit.sample(**SIZE), special.logit(0.7)
     log_sd, z1, z2 = np.meshgrid(np.linspace(-5, 3, 60), *[np.linspace(-5, 5, 201)] * 2, indexing="ij")
     u1, u2 = (np.clip(np.exp(log_sd) * z, -20, 20) for z in (z1, z2))
@@ -161,9 +157,7 @@ def test_the_command(fit, tmp_path):
     assert text.exit_code == 0 and "Maximum likelihood beside the posterior" in text.stdout
     assert "effective sample size" in text.stderr
     printed = json.loads(as_json.stdout)["posterior"]["params"]["survival:Intercept"]
-    assert printed["mean"] == pytest.approx(
-        fit.sample(seed=2, draws=50).draws["survival:Intercept"].mean(), 0.01
-    )
+    assert printed["mean"] == pytest.approx(fit.sample(seed=2, draws=50).draws["survival:Intercept"].mean(), 0.01)
     assert "Add --bayes" in CliRunner().invoke(main, ["fit", str(file), "--bayes-draws", "50"]).stderr
 
 

@@ -25,9 +25,7 @@ def predictor(structure, name, rows):
     (mean, spread), count = normal(structure), len(rows["mass"])
     design = np.zeros((count, structure.size))
     for block in (block for block in structure.blocks if block.name == name):
-        design[:, block.slots] = block.design.matrix(rows, count) * (
-            rows["mass"][:, None] if block.part.times else 1
-        )
+        design[:, block.slots] = block.design.matrix(rows, count) * (rows["mass"][:, None] if block.part.times else 1)
     return design @ mean, design @ spread @ spread.T @ design.T
 
 

@@ -16,9 +16,7 @@ expit = special.expit
 def test_constant_survival_has_a_closed_form(small_data):
     fit, s = fit_at(mrr.Model(), small_data, {"survival:Intercept": 1.0}, variance=0.01), expit(1)
     curve, k = fit.survivorship(horizon=4), np.arange(5)
-    np.testing.assert_allclose(
-        curve[["elapsed", "estimate", "se"]].T, [k, s**k, 0.1 * k * s**k * (1 - s)], 1e-5
-    )
+    np.testing.assert_allclose(curve[["elapsed", "estimate", "se"]].T, [k, s**k, 0.1 * k * s**k * (1 - s)], 1e-5)
     np.testing.assert_allclose(curve.loc[1, ["lower", "upper"]], expit([1 - 0.195996, 1 + 0.195996]), 1e-5)
     life = fit.life_expectancy().iloc[0]
     assert life["estimate"] == pytest.approx(-1 / np.log(s), rel=1e-5)
@@ -35,9 +33,7 @@ def test_survivorship_from_a_mass_agrees_with_simulated_lives():
             curve.append(alive.mean())
             y = random.normal(6 + 0.7 * y, 1.5)
         np.testing.assert_allclose(fit.survivorship(horizon=12, **given)["estimate"][1:], curve, rtol=5e-3)
-        assert fit.life_expectancy(horizon=12, **given)["estimate"][0] == pytest.approx(
-            lived.mean(), rel=3e-3
-        )
+        assert fit.life_expectancy(horizon=12, **given)["estimate"][0] == pytest.approx(lived.mean(), rel=3e-3)
 
 
 def test_the_standard_error_covers_the_process_too():
@@ -99,18 +95,14 @@ def test_heterogeneity_is_averaged_over_whole_lives(small_data):
 
 
 def test_two_correlated_covariates_agree_with_simulated_lives():
-    model = mrr.Model(
-        survival="mass + load", covariates={"mass": mrr.AR1(), "load": mrr.IID()}, correlated=True
-    )
+    model = mrr.Model(survival="mass + load", covariates={"mass": mrr.AR1(), "load": mrr.IID()}, correlated=True)
     params = {x: brute.PARAMS[x] for x in brute.PARAMS if not x.startswith("rec")}
     fit = fit_at(model, herd(), params | {"survival:load": -1, "correlation:Intercept": np.arctanh(0.6)})
     random, alive, y, load = np.random.default_rng(0), 1, 12, 0.5
     for _ in range(4):
         alive, z = alive * expit(-4 + 0.3 * y - load), random.normal(size=(2, 400_000))
         y, load = 6 + 0.7 * y + 1.5 * z[0], 0.6 * z[0] + 0.8 * z[1]
-    assert fit.survivorship(mass=12, load=0.5, horizon=4)["estimate"][4] == pytest.approx(
-        alive.mean(), rel=3e-3
-    )
+    assert fit.survivorship(mass=12, load=0.5, horizon=4)["estimate"][4] == pytest.approx(alive.mean(), rel=3e-3)
 
 
 @pytest.mark.parametrize("name", ["by class", "spline", "attribute", "mass and states", "classes", "mixture"])
@@ -119,9 +111,7 @@ def test_the_first_step_is_the_predicted_survival(name):
     given = {"mass": "20+" if name == "classes" else 14, "age": 0, "sex": "F", "site": "hill", "birth": 2}
     curve, predicted = fit.survivorship(start=2001, horizon=3, **given), fit.predict(time=2001, **given)
     if name == "mixture":
-        assert curve["estimate"][1] == pytest.approx(
-            predicted["estimate"] @ fit.predict("mixture")["estimate"]
-        )
+        assert curve["estimate"][1] == pytest.approx(predicted["estimate"] @ fit.predict("mixture")["estimate"])
     else:
         columns = ["estimate", "se"]
         np.testing.assert_allclose(curve.loc[1, columns].astype(float), predicted[columns].iloc[0], rtol=1e-4)

@@ -59,9 +59,7 @@ def test_imputation_of_states_in_a_mixture_agrees_with_enumeration():
     moves = fit.predict("site")["estimate"].to_numpy().reshape(2, 2)
     table = fit.impute().set_index(["id", "time"])
     for i in range(3):
-        found = list(
-            brute.state_paths(codes[i], states[i], [0.75, 0.25], [0.7, 0.3], moves, [0.5, 0.8], [0.2, 0.7])
-        )
+        found = list(brute.state_paths(codes[i], states[i], [0.75, 0.25], [0.7, 0.3], moves, [0.5, 0.8], [0.2, 0.7]))
         for t in range(4):
             alive = sum(chance for path, chance in found if len(path) > t)
             in_b = sum(chance for path, chance in found if len(path) > t and path[t]) / alive
@@ -84,9 +82,7 @@ def test_two_correlated_covariates_are_covered_and_their_residuals_are_white():
     model = mrr.Model(survival="log(mass) + load", covariates=processes, correlated=True)
     params = {"survival:Intercept": 1, "survival:log(mass)": 1.5, "survival:load": -0.7}
     params |= {"mass.mean:log(mass)": 0.5, "mass.sd:Intercept": -1, "mass.initial_sd:Intercept": -1}
-    fit, truth = _truth(
-        model, mrr.Histories(codes, covariates=values), params | {"correlation:Intercept": 0.6}
-    )
+    fit, truth = _truth(model, mrr.Histories(codes, covariates=values), params | {"correlation:Intercept": 0.6})
     table, cells = fit.impute(level=0.8), codes == 1
     alive, chance = truth.alive[cells], table["alive"].to_numpy()
     for low, high in ((0, 0.15), (0.15, 0.99)):

@@ -124,9 +124,7 @@ def test_the_cache_is_private_optional_and_survives_damage(file, tmp_path):
     folder = tmp_path / "cache"
 
     def loglik(*arguments):
-        return json.loads(command("fit", file, "--json", *arguments, MRR_JAX_CACHE_DIR=str(folder)).stdout)[
-            "loglik"
-        ]
+        return json.loads(command("fit", file, "--json", *arguments, MRR_JAX_CACHE_DIR=str(folder)).stdout)["loglik"]
 
     expected = loglik("--no-cache")
     assert not folder.exists()

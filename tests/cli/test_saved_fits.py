@@ -59,9 +59,7 @@ def test_bad_output_paths_are_refused_before_the_fit(flags, message, tmp_path, m
 
 
 def test_lists_and_ranges_are_crossed(saved):
-    table = as_table(
-        run("predict", saved, "survival", "mass=5,10..10.3:0.1", "age_class=old", "--level=.8", "--csv")
-    )
+    table = as_table(run("predict", saved, "survival", "mass=5,10..10.3:0.1", "age_class=old", "--level=.8", "--csv"))
     expected = family("by class").predict(mass=[5, 10, 10.1, 10.2, 10.3], age_class="old", level=0.8)
     pd.testing.assert_frame_equal(table, expected, check_dtype=False)
 

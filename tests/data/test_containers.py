@@ -58,10 +58,7 @@ SAVED = {
     "quoted notes": frame().assign(notes='thin, "wet"\nreleased').to_csv(index=False),
     "column twice": frame().iloc[:, [0, 1, 2, 3, 3, 4]].to_csv(index=False),
     "column order": frame().iloc[:, ::-1].to_csv(index=False),
-    **{
-        f"missing as {word}": frame().to_csv(index=False, na_rep=word)
-        for word in ("NA", "-", ".", "n/a", "NaN")
-    },
+    **{f"missing as {word}": frame().to_csv(index=False, na_rep=word) for word in ("NA", "-", ".", "n/a", "NaN")},
 }
 
 
@@ -141,9 +138,7 @@ def test_workbooks(tmp_path):
     path = tmp_path / "flock.xlsx"
     with pd.ExcelWriter(path) as book:
         pd.DataFrame({"Read me": ["Simulated"]}).to_excel(book, sheet_name="About", index=False)
-        frame().drop(columns="site").to_excel(
-            book, sheet_name="Captures", index=False, startrow=2, startcol=1
-        )
+        frame().drop(columns="site").to_excel(book, sheet_name="Captures", index=False, startrow=2, startcol=1)
         frame()[["id", "site"]].drop_duplicates().to_excel(book, sheet_name="Sheep", index=False)
     assert mrr.read(path, animals="Sheep") == EXPECTED
     assert mrr.read(path, sheet="Captures").attributes.empty
@@ -154,9 +149,7 @@ def test_workbooks(tmp_path):
 
 
 def test_workbook_dates_and_row_numbers(tmp_path):
-    dates = pd.to_datetime(
-        ["2001-08-02", "2002-07-30", "2003-02-01", "2001-08-01", "2003-08-03", "2002-08-01"]
-    )
+    dates = pd.to_datetime(["2001-08-02", "2002-07-30", "2003-02-01", "2001-08-01", "2003-08-03", "2002-08-01"])
     table = frame().drop(columns="year").assign(date=dates)
     table.to_excel(tmp_path / "a.xlsx", index=False)
     assert mrr.read(tmp_path / "a.xlsx", census="08-01") == mrr.read(table, census="08-01") == EXPECTED

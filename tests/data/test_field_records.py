@@ -42,9 +42,7 @@ YEARS = "id,year\na,1998\na,1999\nb,1998\nc,1999\nc,2000\n"
 )
 def test_spellings_of_dates(read, strings, pattern):
     spell = (
-        (lambda day: (day - date(1899, 12, 30)).days)
-        if pattern == "serial"
-        else (lambda day: day.strftime(pattern))
+        (lambda day: (day - date(1899, 12, 30)).days) if pattern == "serial" else (lambda day: day.strftime(pattern))
     )
     data = read(dated(spell), census="08-01")
     assert (strings(data), data.times.tolist()) == (["112", "120", "011"], [1998, 1999, 2000])
@@ -97,9 +95,7 @@ def test_a_capture_dated_after_the_death_is_invalid(refusal):
 
 
 def test_by_month(read, strings):
-    content = (
-        "id,date,status\na,2001-01-20,alive\nb,2001-01-21,alive\nc,2001-02-20,alive\nc,2001-04-20,alive\n"
-    )
+    content = "id,date,status\na,2001-01-20,alive\nb,2001-01-21,alive\nc,2001-02-20,alive\nc,2001-04-20,alive\n"
     data = read(content + "a,2001-02-05,dead\nb,2001-02-25,dead\n", every="month")
     assert (strings(data), data.sampled[0].tolist()) == (["1200", "1020", "0101"], [True, True, False, True])
 
@@ -124,13 +120,9 @@ def test_deaths_from_a_second_table(read, save, refusal):
     deaths = save("ID;Date\na;2 Nov 1999\nb;15 Feb 1999\n", "deaths.csv")
     assert read(live, deaths=deaths, census="08-01") == read(YEARS, deaths=deaths, census="08-01") == expected
     assert read(ISO, deaths=deaths, census="08-01") == expected
-    assert (
-        read(YEARS, animals=pd.DataFrame({"id": list("abc"), "death_year": [2000, 1999, None]})) == expected
-    )
+    assert read(YEARS, animals=pd.DataFrame({"id": list("abc"), "death_year": [2000, 1999, None]})) == expected
     assert read("id,1998,1999,2000\na,1,1,0\nb,1,0,0\nc,0,1,1\n", deaths=deaths, census="08-01") == expected
-    assert "never encountered alive: row 2 of" in refusal(
-        YEARS, deaths={"id": ["a", "z"], "year": [2000, 2000]}
-    )
+    assert "never encountered alive: row 2 of" in refusal(YEARS, deaths={"id": ["a", "z"], "year": [2000, 2000]})
     assert "20019 (animal a" in refusal("id,1998,1999\na,1,0\n", deaths={"id": ["a"], "year": [20019]})
     assert "no date in row 1" in refusal(YEARS, deaths={"id": ["a", "b"], "year": [None, 2000]})
 
@@ -142,9 +134,7 @@ def test_deaths_labelled_with_the_survey_before(read, refusal):
 
 
 def test_a_table_of_animals(read, refusal):
-    animals = pd.DataFrame(
-        {"ring": list("cbaz"), "sex": list("FMFM"), "Birth year": [1999, 1995, 1997, 1990]}
-    )
+    animals = pd.DataFrame({"ring": list("cbaz"), "sex": list("FMFM"), "Birth year": [1999, 1995, 1997, 1990]})
     data = read(YEARS, animals=animals)
     assert (data.attributes["sex"].tolist(), data.initial_age.tolist()) == (["F", "M", "F"], [1, 3, 0])
     assert "No single age at marking: animal c" in refusal(YEARS, animals=animals[1:])

@@ -102,9 +102,7 @@ PIECES = (
     "0|1|2|.|A|101|0110|1001|1.01|10 1;|0110 1 0;|1011 0 -2;| "
     "|\t|\n|\r|;|/*|*/|-|e|1e400|nan|9999999999999999999|,|\0|é|²"
 )
-SOUP = st.lists(
-    st.sampled_from([*PIECES.split("|"), "glabel(1)=", "comment", '/* mrr_jax {"comments":[]} */'])
-)
+SOUP = st.lists(st.sampled_from([*PIECES.split("|"), "glabel(1)=", "comment", '/* mrr_jax {"comments":[]} */']))
 RECORDS = st.integers(2, 6).flatmap(
     lambda n: st.lists(
         st.tuples(

@@ -40,9 +40,7 @@ def test_names(name, meaning):
     assert devices.parse(name) == meaning
 
 
-@pytest.mark.parametrize(
-    "name", ["", "tpu", "all", "gpu:", "gpu:-1", "gpu:0,0", "gpu:0,all", 0, True, ["cpu"]]
-)
+@pytest.mark.parametrize("name", ["", "tpu", "all", "gpu:", "gpu:-1", "gpu:0,0", "gpu:0,all", 0, True, ["cpu"]])
 def test_a_bad_name_is_refused(name, small_data):
     with pytest.raises(mrr.ModelError, match="device="):
         MODEL.fit(small_data, device=name)

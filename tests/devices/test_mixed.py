@@ -21,15 +21,11 @@ def assert_same(mixed, exact):
 @pytest.mark.core
 def test_most_steps_are_in_float32_and_every_result_is_float64(small_data, small_fit, monkeypatch):
     calls, real = [], Objective.value_and_grad
-    monkeypatch.setattr(
-        Objective, "value_and_grad", lambda x, at: calls.append(x.program.dtype) or real(x, at)
-    )
+    monkeypatch.setattr(Objective, "value_and_grad", lambda x, at: calls.append(x.program.dtype) or real(x, at))
     fit = MODEL.fit(small_data, precision="mixed")
     assert_same(fit, small_fit)
     assert calls.count("float32") > fit._estimate.iterations / 2
-    assert fit.loglik == pytest.approx(
-        MODEL.likelihood(small_data, grid=fit.grid).value(fit.params), abs=1e-9
-    )
+    assert fit.loglik == pytest.approx(MODEL.likelihood(small_data, grid=fit.grid).value(fit.params), abs=1e-9)
 
 
 def test_float32_is_near_but_not_the_same(small_fit):

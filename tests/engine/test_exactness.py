@@ -32,9 +32,7 @@ def normal(x, mean, sd):
 
 
 def over(function, mean, sd):
-    return integrate.quad(
-        lambda y: normal(y, mean, sd) * function(y), mean - 9 * sd, mean + 9 * sd, epsabs=1e-13
-    )[0]
+    return integrate.quad(lambda y: normal(y, mean, sd) * function(y), mean - 9 * sd, mean + 9 * sd, epsabs=1e-13)[0]
 
 
 def after(y, function):
@@ -125,9 +123,7 @@ def test_three_hundred_occasions():
     lost = closed_form(data.subset([2]), b | {"recapture:Intercept": 3.001}) - closed_form(
         data.subset([2]), b | {"recapture:Intercept": 2.999}
     )
-    assert gradient["recapture:Intercept"] == pytest.approx(
-        300 * (1 - p) - 298 * p + lost[0] / 0.002, abs=1e-3
-    )
+    assert gradient["recapture:Intercept"] == pytest.approx(300 * (1 - p) - 298 * p + lost[0] / 0.002, abs=1e-3)
     assert np.isfinite(gradient).all()
 
 
@@ -135,9 +131,7 @@ def test_three_hundred_occasions():
 def test_a_wild_outlier(sds):
     wild = 22 + 1.5 * sds
     data = weighed([[15, NAN, wild, NAN, NAN], [15, wild, NAN, NAN, 24], [14, 19, 21, NAN, 23]])
-    np.testing.assert_allclose(
-        MODEL.likelihood(data).per_animal(FLAT), closed_form(data, FLAT), rtol=0, atol=3e-4
-    )
+    np.testing.assert_allclose(MODEL.likelihood(data).per_animal(FLAT), closed_form(data, FLAT), rtol=0, atol=3e-4)
 
 
 def test_an_impossible_history_is_not_floored():
@@ -183,9 +177,7 @@ def test_a_formula_with_jumps_or_corners(term, function, corners):
     def hidden(y):
         return normal(y, 18.4, 1.2) * survive(y) * normal(21, 10 + 0.6 * y, 1.2)
 
-    expected = (
-        normal(14, 15, 2) * survive(14) * (1 - P) * P * integrate.quad(hidden, 5, 35, points=corners)[0]
-    )
+    expected = normal(14, 15, 2) * survive(14) * (1 - P) * P * integrate.quad(hidden, 5, 35, points=corners)[0]
     data = mrr.Histories([[1, 0, 1], [1, 1, 1]], covariates={"mass": [[14, NAN, 21], [16, 20, 23]]})
     likelihood = mrr.Model(survival=term, recovery="1").likelihood(data)
     b = np.array([-1, 2, *list(B.values())[2:]])

@@ -32,9 +32,7 @@ def random_data(seed, intervals=None, first_measured=False, unsampled=None):
             codes[i, death] = 2
         elif random.random() < 0.2:
             counts[i] *= -1
-    measured = (random.random((N, T)) < random.uniform(0.3, 0.9)) | (
-        first_measured & (np.arange(T) == first[:, None])
-    )
+    measured = (random.random((N, T)) < random.uniform(0.3, 0.9)) | (first_measured & (np.arange(T) == first[:, None]))
     return mrr.Histories(
         codes,
         covariates={"y": np.where(measured & (codes == 1), random.uniform(1.5, 4.5, (N, T)), np.nan)},
@@ -87,22 +85,16 @@ def sheep(f, b):
 def every_variable(f, b):
     def survival(i, t, y):
         own = b["survival:x"] * f.x[i] + b["survival:y"] * y + b["survival:x:y"] * f.x[i] * y
-        more = (
-            b["survival:rain"] * f.rain[t] + b["survival:Time"] * f.clock[t] + b["survival:I(y ** 2)"] * y**2
-        )
+        more = b["survival:rain"] * f.rain[t] + b["survival:Time"] * f.clock[t] + b["survival:I(y ** 2)"] * y**2
         return INVERSE["cloglog"](b["survival:Intercept"] + own + more) ** f.dt[t]
 
     def recapture(i, t, y):
         timed = b["recapture:Time"] * (f.clock[t] - f.clock[1]) + b["recapture:Age"] * f.age(i, t)
-        more = b["recapture:interval"] * f.dt[t - 1] + b["recapture:sqrt(y / x + 9)"] * np.sqrt(
-            y / f.x[i] + 9
-        )
+        more = b["recapture:interval"] * f.dt[t - 1] + b["recapture:sqrt(y / x + 9)"] * np.sqrt(y / f.x[i] + 9)
         return INVERSE["probit"](b["recapture:Intercept"] + timed + more)
 
     def recovery(i, t, y):
-        own = (
-            b["recovery:y"] * y + b["recovery:Age"] * f.age(i, t) + b["recovery:Cohort"] * f.clock[f.first[i]]
-        )
+        own = b["recovery:y"] * y + b["recovery:Age"] * f.age(i, t) + b["recovery:Cohort"] * f.clock[f.first[i]]
         timed = b["recovery:rain"] * f.rain[t + 1] + b["recovery:Time"] * (f.clock[t + 1] - f.clock[1])
         return INVERSE["loglog"](b["recovery:Intercept"] + own + timed)
 
@@ -116,9 +108,7 @@ def every_variable(f, b):
         return mean, np.exp(b["y.sd:Intercept"] + b["y.sd:y"] * y + b["y.sd:interval"] * f.dt[t])
 
     def initial(i, t):
-        return b["y.initial:Intercept"] + b["y.initial:sex[T.m]"] * f.male[i], np.exp(
-            b["y.initial_sd:Intercept"]
-        )
+        return b["y.initial:Intercept"] + b["y.initial:sex[T.m]"] * f.male[i], np.exp(b["y.initial_sd:Intercept"])
 
     return PaperModel(survival, recapture, recovery, step, initial)
 
@@ -203,10 +193,7 @@ CASES = {
 
 def random_coefficients(names, seed):
     random = np.random.default_rng(seed)
-    b = {
-        name: random.uniform(-0.08, 0.08) + random.uniform(-0.5, 0.5) * ("Intercept" in name)
-        for name in names
-    }
+    b = {name: random.uniform(-0.08, 0.08) + random.uniform(-0.5, 0.5) * ("Intercept" in name) for name in names}
     for name in b:
         if name.startswith("y.mean") and name.endswith(":y"):
             b[name] += 0.5
@@ -237,9 +224,7 @@ def test_density_rules(rule):
     data = random_data(5, **UNEQUAL)
     likelihood = mrr.Model(survival="y").likelihood(data, grid=mrr.Grid(8, rule=rule, range=(-1, 7)))
     b = random_coefficients(likelihood.names, 5)
-    unit, weights = (
-        np.polynomial.legendre.leggauss(8) if rule == "legendre" else (np.arange(-7, 8, 2) / 8, 0.25)
-    )
+    unit, weights = np.polynomial.legendre.leggauss(8) if rule == "legendre" else (np.arange(-7, 8, 2) / 8, 0.25)
     expected = per_animal(
         ar1(Facts(data), b), data, data.covariates["y"], 3 + 4 * unit, rule="density", weights=4 * weights
     )
@@ -266,9 +251,7 @@ def test_the_log_scale_has_its_jacobian(conditioned):
 def test_derivatives_match_finite_differences():
     formulas, process, design = CASES[every_variable]
     data = random_data(0, **design)
-    likelihood = mrr.Model(**formulas, covariates={"y": process}).likelihood(
-        data, grid=mrr.Grid(7, rule="paper")
-    )
+    likelihood = mrr.Model(**formulas, covariates={"y": process}).likelihood(data, grid=mrr.Grid(7, rule="paper"))
     b = np.array(list(random_coefficients(likelihood.names, 1).values()))
     steps = 1e-6 * np.eye(len(b))
     above, below = ([likelihood.value_and_grad(b + sign * step) for step in steps] for sign in (1, -1))

@@ -72,9 +72,7 @@ def dense(truth, codes, values, rules, removed=None, timeless=False):
                 break
             dead = (dead + (alive * (1 - survival) * (1 - recovery)).sum(-1)) * (history[t + 1] == 0)
             make = shared if known[t] == known[t + 1] == unknown else kernel
-            alive = ((alive * survival)[..., None, :] @ make(known[t], known[t + 1], t * (not timeless)))[
-                ..., 0, :
-            ]
+            alive = ((alive * survival)[..., None, :] @ make(known[t], known[t + 1], t * (not timeless)))[..., 0, :]
             y = points(known[t + 1])[0]
             alive = alive * (truth.recapture(y, t + 1) if history[t + 1] else 1 - truth.recapture(y, t + 1))
         results.append(alive.sum(-1) + dead)
@@ -141,9 +139,7 @@ def logistic(predictor):
 def slopes(function, x, step=1e-4):
     """Central differences, with the derivatives along the last axis."""
     x = np.asarray(x, float)
-    return np.stack(
-        [(function(x + h) - function(x - h)) / (2 * step) for h in step * np.eye(len(x))], axis=-1
-    )
+    return np.stack([(function(x + h) - function(x - h)) / (2 * step) for h in step * np.eye(len(x))], axis=-1)
 
 
 def curvatures(function, x, step=1e-3):

@@ -62,9 +62,7 @@ def test_a_simulated_variance_is_recovered_at_the_true_maximum(fit):
 def test_predictions_summary_and_simulation(fit):
     sd = fit.predict("recapture.id_sd").iloc[0]
     assert sd["lower"] < sd["estimate"] == pytest.approx(fit.random_sd["recapture:id"])
-    assert fit.predict("recapture")["estimate"].item() == pytest.approx(
-        expit(fit.params["recapture:Intercept"])
-    )
+    assert fit.predict("recapture")["estimate"].item() == pytest.approx(expit(fit.params["recapture:Intercept"]))
     assert "For an animal whose own effect is 0" in str(fit.summary())
     data = MODEL.simulate(mrr.Histories([[1, 0, 0, 0]] * 50_000), fit.params.to_dict(), seed=1)
     codes, counts = np.unique(data.codes, axis=0, return_counts=True)

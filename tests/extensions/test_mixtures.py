@@ -104,9 +104,7 @@ def test_the_automatic_grid_serves_every_class_of_a_process():
     )
     each = dense(truth, data.codes, [data.covariates["mass"]], [midpoints(160, 0, 48)], timeless=True)
     values = np.hstack([-3, 0.2, 0.5, -0.8, 2, *intercept, *slope, *np.log(sd), 15, np.log(2), 0.4])
-    assert model.likelihood(data).value(values) == pytest.approx(
-        np.log(each @ softmax([0, 0.4])).sum(), abs=1e-3
-    )
+    assert model.likelihood(data).value(values) == pytest.approx(np.log(each @ softmax([0, 0.4])).sum(), abs=1e-3)
 
 
 @pytest.mark.parametrize(

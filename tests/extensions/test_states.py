@@ -8,12 +8,8 @@ from tests.extensions.reference import Truth, dense, enumerated, simulate, slope
 
 SITES = ("A", "B", "C")
 MOVES = np.array([[0.6, 0.3, 0.1], [0.15, 0.7, 0.15], [0.2, 0.3, 0.5]])
-SHARES, SURVIVAL, RECAPTURE, RECOVERY = np.array(
-    [[0.5, 0.3, 0.2], [0.8, 0.6, 0.7], [0.7, 0.5, 0.4], [0.3, 0.6, 0.5]]
-)
-MODEL = mrr.Model(
-    survival="0 + site", recapture="0 + site", recovery="0 + site", covariates={"site": mrr.States()}
-)
+SHARES, SURVIVAL, RECAPTURE, RECOVERY = np.array([[0.5, 0.3, 0.2], [0.8, 0.6, 0.7], [0.7, 0.5, 0.4], [0.3, 0.6, 0.5]])
+MODEL = mrr.Model(survival="0 + site", recapture="0 + site", recovery="0 + site", covariates={"site": mrr.States()})
 
 
 def coefficients(moves=MOVES):
@@ -67,9 +63,7 @@ def test_enumeration_with_unrecorded_states_and_removals():
     removed = (np.arange(80) % 7 == 0) & (codes.max(axis=1) == 1)
     assert np.isnan(sites[np.arange(80), codes.argmax(axis=1)]).any()
     found = MODEL.likelihood(histories(codes, sites, counts=1 - 2 * removed)).per_animal(coefficients())
-    expected = [
-        enumerated(truth(), *animal, 3, gone) for *animal, gone in zip(codes, sites, removed, strict=True)
-    ]
+    expected = [enumerated(truth(), *animal, 3, gone) for *animal, gone in zip(codes, sites, removed, strict=True)]
     np.testing.assert_allclose(found, np.log(expected), atol=1e-11)
     # The dense reference, on which other tests rely, agrees too.
     np.testing.assert_allclose(dense(truth(), codes, [sites], [(range(3), np.ones(3))], removed), expected)
@@ -167,9 +161,7 @@ def test_a_move_or_a_stay_that_never_happens_is_a_boundary(row, never):
 def test_simulated_moves_have_the_given_chances(fit):
     data = MODEL.simulate(histories(*sample(30_000, seed=3)), coefficients(), seed=1, measured=1)
     now, then = data.covariates["site"][:, :-1], data.covariates["site"][:, 1:]
-    found = np.array(
-        [[((now == i) & (then == j)).sum() / (now == i).sum() for j in range(3)] for i in range(3)]
-    )
+    found = np.array([[((now == i) & (then == j)).sum() / (now == i).sum() for j in range(3)] for i in range(3)])
     np.testing.assert_allclose(found, SURVIVAL[:, None] * MOVES * RECAPTURE, atol=0.012)
     again = fit.simulate(seed=1)
     assert again.levels["site"] == SITES

@@ -54,9 +54,7 @@ def test_predictions_and_summary(data, fit):
     np.testing.assert_allclose(row[["estimate", "lower"]], expit([linear, linear - 1.959964 * se]), rtol=1e-6)
     measured = ~np.isnan(data.covariates["mass"][:, :-1])
     removals = (data.counts < 0)[:, None] & (data.last[:, None] == np.arange(9))
-    assert f"each of {np.abs(data.counts) @ (measured & ~removals).sum(axis=1)} measured" in str(
-        fit.summary()
-    )
+    assert f"each of {np.abs(data.counts) @ (measured & ~removals).sum(axis=1)} measured" in str(fit.summary())
 
 
 def test_the_known_value(cases):
@@ -65,9 +63,7 @@ def test_the_known_value(cases):
 
 
 def test_time_classes_and_the_covariate_in_recovery(data):
-    model = mrr.Model(
-        survival="mass", recapture="Time", recovery="mass", covariates={"mass": mrr.Classes([17])}
-    )
+    model = mrr.Model(survival="mass", recapture="Time", recovery="mass", covariates={"mass": mrr.Classes([17])})
     heavy = data.covariates["mass"][:, :-1] >= 17
     expected = trinomial(data, expit(0.1 + 0.7 * heavy), expit(-1 + 0.1 * np.arange(9)), expit(2 - heavy))
     value = model.likelihood(data, method="trinomial").value([0.1, 0.7, -1, 0.1, 2, -1])

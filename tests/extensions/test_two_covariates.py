@@ -130,9 +130,7 @@ def test_an_unrelated_covariate_adds_its_own_gaussian_log_likelihood():
                 mean, variance, total = x, 0, total + np.log(normal(x, mean, np.sqrt(variance)))
             mean, variance = 0.3 + 0.4 * mean, 0.4**2 * variance + 0.9**2
         own.append(total)
-    both = INDEPENDENT.likelihood(data, grid=GRID).per_animal(
-        PARAMS | {"survival:load": 0, "recapture:load": 0}
-    )
+    both = INDEPENDENT.likelihood(data, grid=GRID).per_animal(PARAMS | {"survival:load": 0, "recapture:load": 0})
     params = {name: value for name, value in PARAMS.items() if "load" not in name}
     alone = mrr.Model(survival="mass").likelihood(data, grid=GRID["mass"]).per_animal(params)
     np.testing.assert_allclose(both, alone + own, atol=1e-7, rtol=0)
@@ -207,9 +205,7 @@ def test_predictions_and_summary(fit):
 
 
 def test_simulated_innovations_have_the_given_law():
-    model = mrr.Model(
-        covariates=LINKED.covariates, correlated=True, fixed={"survival": 1.0, "recapture": 1.0}
-    )
+    model = mrr.Model(covariates=LINKED.covariates, correlated=True, fixed={"survival": 1.0, "recapture": 1.0})
     params = {name: x for name, x in LINKED_PARAMS.items() if not name.startswith(("survival", "rec"))}
     data = model.simulate(mrr.Histories([[1, 0]] * 40_000), params, seed=1, measured={"mass": 1, "load": 0.7})
     y = np.array(list(data.covariates.values()))

@@ -70,10 +70,7 @@ def test_year_effects_with_individual_effects_and_latent_classes(data):
 
     def loglik(u):
         recapture, recovery = expit(0.2 + 0.9 * z)[:, None, None], expit([-1, 0.5])[:, None, None, None]
-        return (
-            np.log(expit([-0.4, 0.4]) @ (weights @ live_dead(codes, expit(0.5 + u), recapture, recovery)))
-            @ counts
-        )
+        return np.log(expit([-0.4, 0.4]) @ (weights @ live_dead(codes, expit(0.5 + u), recapture, recovery))) @ counts
 
     model = mrr.Model(survival="1 + (1|time)", recapture="1 + (1|id)", recovery="0 + mixture", mixtures=2)
     value = model.likelihood(data).value([0.5, 0.2, -1, 0.5, 0.4, np.log(0.6), np.log(0.9)])
@@ -144,9 +141,7 @@ def test_zero_variance_is_a_boundary_and_gives_the_fixed_model():
     assert fit.random_sd.max() < 1e-3
     assert fit.loglik == pytest.approx(fixed.loglik, abs=1e-6)
     np.testing.assert_allclose([fit.params[:3], fit.se[:3]], [fixed.params, fixed.se], atol=1e-5)
-    np.testing.assert_allclose(
-        fit.predict("survival")["se"], fixed.predict("survival")["se"].item(), rtol=1e-4
-    )
+    np.testing.assert_allclose(fit.predict("survival")["se"], fixed.predict("survival")["se"].item(), rtol=1e-4)
     assert fit.se[3:].isna().all()
     assert "boundary" in fit.warnings[0]
 

@@ -36,9 +36,7 @@ def test_covariance_is_the_inverse_hessian(small_fit):
 
 
 def test_the_reported_grid_error_is_the_real_one(small_fit):
-    exact = small_fit.model.likelihood(small_fit.data, grid=mrr.Grid(64, range=(-2, 42))).value(
-        small_fit.params
-    )
+    exact = small_fit.model.likelihood(small_fit.data, grid=mrr.Grid(64, range=(-2, 42))).value(small_fit.params)
     assert abs(exact - small_fit.loglik) == pytest.approx(small_fit.grid_error, abs=2e-6)
     assert small_fit.grid_error < 1e-3
 
@@ -122,9 +120,7 @@ def test_parameters_without_data_are_named_and_not_counted():
 
 
 def test_empty_cells_of_an_interaction_are_not_counted():
-    fit = mrr.Model(survival="cohort * time", fixed={"recapture": 0.6}).fit(
-        mrr.Histories(live_only(n=3000)[0])
-    )
+    fit = mrr.Model(survival="cohort * time", fixed={"recapture": 0.6}).fit(mrr.Histories(live_only(n=3000)[0]))
     assert (fit.converged, fit.n_params, len(fit.params)) == (True, 15, 25)
     assert len(fit.predict("survival")) == 15 and fit.predict("survival")["se"].notna().all()
 

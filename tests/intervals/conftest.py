@@ -11,9 +11,7 @@ def _known_fates(survivors, deaths):
     counts = np.column_stack([survivors, deaths]).ravel()
     groups = np.repeat(list("abcdef"[: len(survivors)]), 2)
     codes = np.tile([[1, 1], [1, 2]], (len(survivors), 1))
-    return mrr.Histories(
-        codes[counts > 0], counts=counts[counts > 0], attributes={"group": groups[counts > 0]}
-    )
+    return mrr.Histories(codes[counts > 0], counts=counts[counts > 0], attributes={"group": groups[counts > 0]})
 
 
 @pytest.fixture(scope="session")

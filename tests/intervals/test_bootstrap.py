@@ -20,9 +20,7 @@ def proportions(result):
     for number in result.params.index:
         data = result._job.data(number)
         groups, lived = data.attributes["group"].to_numpy(), data.codes[:, 1] == 1
-        rows.append(
-            {g: np.average(lived[groups == g], weights=data.counts[groups == g]) for g in set(groups)}
-        )
+        rows.append({g: np.average(lived[groups == g], weights=data.counts[groups == g]) for g in set(groups)})
     return pd.DataFrame(rows)
 
 

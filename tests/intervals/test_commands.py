@@ -22,9 +22,7 @@ def test_profile(command):
     rows = strict(run("profile", "survival", "--json", "--level", "0.9").stdout)
     assert [row["group"] for row in rows] == ["a", "b"]
     for row in rows:
-        assert (row["lower"], row["upper"]) == pytest.approx(
-            fit.profile("survival", group=row["group"], level=0.9)
-        )
+        assert (row["lower"], row["upper"]) == pytest.approx(fit.profile("survival", group=row["group"], level=0.9))
     rows = strict(run("profile", "survival:group[a]", "survival:group[b]", "--json").stdout)
     assert (rows[1]["lower"], rows[1]["upper"]) == (pytest.approx(fit.profile("survival:group[b]")[0]), "inf")
     assert f"{fit.profile('survival', group='b')[0]:.4f}" in run("profile", "survival", "group=b").stdout

@@ -35,9 +35,7 @@ def kept(path):
 def spy(monkeypatch):
     """The replicates that this process runs."""
     run, numbers = BootstrapJob.run, []
-    monkeypatch.setattr(
-        BootstrapJob, "run", lambda job, some, how: numbers.extend(some) or run(job, some, how)
-    )
+    monkeypatch.setattr(BootstrapJob, "run", lambda job, some, how: numbers.extend(some) or run(job, some, how))
     return numbers
 
 
@@ -128,9 +126,7 @@ def test_ctrl_c_stops_the_workers_and_the_run_resumes(binomial_fit, serial, tmp_
         "from mrr_jax.cli.main import main\nmain()\n"
     )
     words = ["bootstrap", saved, "100000", "--seed", "5", "--workers", "2", "--checkpoint", path]
-    with subprocess.Popen(
-        [sys.executable, script, *words], stderr=subprocess.PIPE, text=True, process_group=0
-    ) as run:
+    with subprocess.Popen([sys.executable, script, *words], stderr=subprocess.PIPE, text=True, process_group=0) as run:
         try:
             while run.poll() is None and not (path.exists() and path.read_text().count("\n") > 5):
                 time.sleep(0.05)

@@ -69,9 +69,7 @@ def test_with_a_covariate_each_bound_is_a_refit_with_the_coefficient_fixed(small
         held = mrr.Model(survival="mass", fixed={"survival:mass": bound}).fit(small_data)
         assert small_fit.loglik - held.loglik == pytest.approx(1.920729, abs=1e-3)
     assert small_fit.profile("mass.sd") == pytest.approx(np.exp(small_fit.profile("mass.sd:Intercept")))
-    assert small_fit.profile("survival", mass=12) == small_fit.profile(
-        "survival", at=pd.DataFrame({"mass": [12]})
-    )
+    assert small_fit.profile("survival", mass=12) == small_fit.profile("survival", at=pd.DataFrame({"mass": [12]}))
 
 
 def test_a_confounded_probability_is_bounded_by_the_product():

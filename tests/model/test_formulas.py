@@ -174,9 +174,7 @@ def test_models_are_immutable_values():
 
 
 @settings(max_examples=50, derandomize=True, deadline=None, database=None)
-@given(
-    st.lists(st.tuples(st.sampled_from([0.0, 1.0, 2.0, np.nan]), st.integers(0, 2)), min_size=1, max_size=30)
-)
+@given(st.lists(st.tuples(st.sampled_from([0.0, 1.0, 2.0, np.nan]), st.integers(0, 2)), min_size=1, max_size=30))
 def test_distinct_groups_exactly_the_equal_rows(rows):
     examples, group = distinct([np.array(column) for column in zip(*rows, strict=True)], len(rows))
     assert [repr(rows[k]) for k in examples[group]] == [repr(row) for row in rows]

@@ -51,9 +51,7 @@ COMMON = {
     ids=["AR1", "log random walk"],
 )
 def test_the_mean_score_is_near_zero(process, values):
-    model = mrr.Model(
-        survival="mass + Age", recapture="mass", recovery="mass + Time", covariates={"mass": process}
-    )
+    model = mrr.Model(survival="mass + Age", recapture="mass", recovery="mass + Time", covariates={"mass": process})
     truth = COMMON | {f"mass.{name}": value for name, value in values.items()}
     data = model.simulate(design(), truth, seed=1, measured=0.6)
     likelihood = model.likelihood(data)
@@ -67,9 +65,7 @@ def test_the_mean_score_is_near_zero(process, values):
     )
     z = scores.mean(axis=1) / scores.std(axis=1) * np.sqrt(data.n_animals)
     assert np.abs(z).max() < 3.5
-    assert np.isfinite(data.covariates["mass"]).sum() / (data.codes == 1).sum() == pytest.approx(
-        0.6, abs=0.01
-    )
+    assert np.isfinite(data.covariates["mass"]).sum() / (data.codes == 1).sum() == pytest.approx(0.6, abs=0.01)
 
 
 def test_a_fit_simulates_its_own_design(flock_fit):

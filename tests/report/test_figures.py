@@ -72,9 +72,7 @@ def test_yearly_estimates_stand_at_their_years(ax):
     x, y = points(ax, "s").T
     np.testing.assert_array_equal(x.round(), np.arange(2002, 2008))
     since = np.array([0, 1, 3, 4, 4.5, 5.5])
-    np.testing.assert_allclose(
-        y, special.expit(fit.params["recovery:Intercept"] + fit.params["recovery:Time"] * since)
-    )
+    np.testing.assert_allclose(y, special.expit(fit.params["recovery:Intercept"] + fit.params["recovery:Time"] * since))
     np.testing.assert_array_equal(points(ax, "x").round(), [[2007, 0]])  # nobody looked
 
 
@@ -153,12 +151,8 @@ def test_the_growth_check(small_fit, ax):
 
 def test_residuals(small_fit):
     table, data = small_fit.residuals(), small_fit.data
-    by_time, by_age, normal = (
-        small_fit.plot_residuals(x=x, ax=Figure().subplots()) for x in ("time", "age", "normal")
-    )
-    np.testing.assert_allclose(
-        points(by_time, "o")[:, 1].astype(float), table.groupby("time")["residual"].mean()
-    )
+    by_time, by_age, normal = (small_fit.plot_residuals(x=x, ax=Figure().subplots()) for x in ("time", "age", "normal"))
+    np.testing.assert_allclose(points(by_time, "o")[:, 1].astype(float), table.groupby("time")["residual"].mean())
     age = table["time"] - table["id"].map(dict(zip(data.ids, data.times[data.first], strict=True)))
     np.testing.assert_allclose(points(by_age, "o")[:, 1].astype(float), table["residual"].groupby(age).mean())
     expected = stats.probplot(table["residual"], fit=False)
@@ -175,9 +169,7 @@ def test_very_many_residuals_are_thinned_but_keep_their_extremes():
 
 
 def test_convergence_is_relative_to_the_finest_grid_that_converged(small_fit, ax):
-    table = pd.DataFrame(
-        [small_fit.params + k * small_fit.se for k in (0, -2, 0.5, np.nan)], [80, 10, 20, 99]
-    )
+    table = pd.DataFrame([small_fit.params + k * small_fit.se for k in (0, -2, 0.5, np.nan)], [80, 10, 20, 99])
     table["loglik"] = [-5, -8, -4.9, np.nan]
     small_fit.plot_convergence(table=table, coefficients=["survival:mass"], ax=ax)
     assert labels(ax) == ["log-likelihood", "survival:mass"] and "m = 80" in ax.get_ylabel()

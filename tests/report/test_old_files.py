@@ -38,9 +38,7 @@ def test_a_new_process_predicts_compares_imputes_and_bootstraps():
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     found, fresh = json.loads(done.stdout), mrr.Model(survival="mass").fit(mrr.load(command[-1]).data)
-    np.testing.assert_allclose(
-        found["predicted"]["estimate"], [0.3011728209540937, 0.6644228062185388], 1e-12
-    )
+    np.testing.assert_allclose(found["predicted"]["estimate"], [0.3011728209540937, 0.6644228062185388], 1e-12)
     np.testing.assert_allclose(found["predicted"]["se"], [0.03674204479625679, 0.023137285269709623], 1e-8)
     np.testing.assert_allclose(found["compared"]["loglik"], -2440.363005352104, rtol=0, atol=1e-3)
     assert found["compared"]["n_params"] == [9, 9]

@@ -111,9 +111,7 @@ def test_a_file_that_is_cut_short(path, share):
         mrr.load(path)
 
 
-@pytest.mark.parametrize(
-    "content", [b"[1]", b'{"loglik": -3}', b"id,time\n1,2\n", b"\x80\x04\x95", b"[" * 10**5]
-)
+@pytest.mark.parametrize("content", [b"[1]", b'{"loglik": -3}', b"id,time\n1,2\n", b"\x80\x04\x95", b"[" * 10**5])
 def test_another_kind_of_file(tmp_path, content):
     (tmp_path / "other").write_bytes(content)
     with pytest.raises(mrr.DataError, match="is not a saved fit"):
@@ -169,9 +167,7 @@ def test_a_formula_in_the_file_is_not_run(path, tmp_path):
 def test_a_release_that_changed_a_variable_or_a_knot_is_noticed(name, variable, tmp_path, monkeypatch):
     family(name).save(tmp_path / "fit.json")
     original = Variables._value
-    monkeypatch.setattr(
-        Variables, "_value", lambda self, x, *at: original(self, x, *at) + 0.01 * (x == variable)
-    )
+    monkeypatch.setattr(Variables, "_value", lambda self, x, *at: original(self, x, *at) + 0.01 * (x == variable))
     with pytest.raises(mrr.DataError, match="no longer give the stored values"):
         mrr.load(tmp_path / "fit.json")
 

@@ -33,9 +33,7 @@ def _as_json(result: Any, level: float) -> dict[str, Any]:
 @click.command()
 @click.argument("file")
 @click.argument("n", type=int, default=200)
-@click.option(
-    "--seed", type=int, help="The same seed gives the same replicates.  [default: chosen and printed]"
-)
+@click.option("--seed", type=int, help="The same seed gives the same replicates.  [default: chosen and printed]")
 @click.option(
     "--method",
     type=click.Choice(["parametric", "animals"]),

@@ -63,9 +63,7 @@ def growth(file: str, form: str | None, **how: Any) -> None:
 @check.command()
 @click.argument("file")
 @click.option("--m", metavar="A,B,FROM..TO:STEP", help="The sizes of grid.  [default: from 10 to 150]")
-@click.option(
-    "--rule", type=click.Choice(["uniform", "paper", "legendre"]), default="paper", show_default=True
-)
+@click.option("--rule", type=click.Choice(["uniform", "paper", "legendre"]), default="paper", show_default=True)
 @click.option("--grid-range", "range", type=(float, float), metavar="LOW HIGH", help="The grids' bounds.")
 @format_options
 @device_option

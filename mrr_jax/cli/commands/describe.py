@@ -21,7 +21,5 @@ def describe(file: str, m_array: bool, **options: Any) -> None:
         return
     table = data.m_array()
     # An occasion's name is the user's text, which a spreadsheet must not run.
-    table = table.rename(
-        index=lambda name: f"'{name}" if isinstance(name, str) and not name[:1].isalnum() else name
-    )
+    table = table.rename(index=lambda name: f"'{name}" if isinstance(name, str) and not name[:1].isalnum() else name)
     click.echo(table.to_csv(lineterminator="\n"), nl=False)

@@ -32,6 +32,4 @@ def survivorship(
     """
     how |= variables(words, ("during", *how))
     how |= {} if during is None else variables((f"during={during}",), ())
-    show_from_fit(
-        file, form, lambda fit: fit.life_expectancy(**how) if life_expectancy else fit.survivorship(**how)
-    )
+    show_from_fit(file, form, lambda fit: fit.life_expectancy(**how) if life_expectancy else fit.survivorship(**how))

@@ -41,16 +41,11 @@ def _row_per_animal(table: Table, options: Options, log: Log) -> list[str]:
     free = [name for name in table.columns if not is_named(name, options)]
     strings = matching("history", free) if options.layout != "wide" else []
     if len(strings) > 1:
-        log.stop(
-            f"Any of {quoted(strings)} could hold the histories. Choose one, "
-            f"as in {show('history', strings[0])}."
-        )
+        log.stop(f"Any of {quoted(strings)} could hold the histories. Choose one, as in {show('history', strings[0])}.")
     if strings or options.layout in ("live", "ldld"):
         return strings
     ids = [options.id] if options.id else matching("id", free)
-    repeated = any(
-        len(table.columns[found].values) < len(table.rows) for found in map(table.find, ids) if found
-    )
+    repeated = any(len(table.columns[found].values) < len(table.rows) for found in map(table.find, ids) if found)
     if options.layout or not (repeated and (matching("time", free) or matching("date", free))):
         return code_columns(table, options, log)
     for names in coded_runs(table, options).values():
@@ -68,22 +63,16 @@ def read_table(table: Table, extras: Extras, options: Options, log: Log) -> Draf
     if names:
         for option in ("time", "status"):
             if getattr(options, option):
-                log.stop(
-                    f"{option} applies to a table with a row per encounter, and this has a row per animal."
-                )
+                log.stop(f"{option} applies to a table with a row per encounter, and this has a row per animal.")
         if len(names) == 1 and options.layout not in ("long", "wide"):
             return read_strings(table, names[0], extras, options, log)
         if options.layout in (None, "wide"):
             return read_wide(table, names, extras, options, log)
-        log.stop(
-            f"layout='{options.layout}' does not suit the columns {quoted(names)}. Leave the option out."
-        )
+        log.stop(f"layout='{options.layout}' does not suit the columns {quoted(names)}. Leave the option out.")
     found = f"The columns are {quoted(list(table.columns))}."
     if options.layout not in (None, "long"):
         example = "first:last" if options.layout == "wide" else "ch"
-        log.stop(
-            f"No histories were recognised. Name their columns, as in {show('history', example)}. {found}"
-        )
+        log.stop(f"No histories were recognised. Name their columns, as in {show('history', example)}. {found}")
     id_name, time_names = id_column(table, options, log), time_columns(table, options, log)
     if id_name is None or not time_names:
         needed = [show(name, "COLUMN") for name, has in (("id", id_name), ("time", time_names)) if not has]

@@ -43,9 +43,7 @@ def _without_comments(text: str, log: Log) -> tuple[str, list[str]]:
     while (start := text.find("/*", at)) >= 0:
         end = text.find("*/", start + 2)
         if end < 0:
-            log.stop(
-                f"The comment that opens on line {text.count(chr(10), 0, start) + 1} is never closed with */."
-            )
+            log.stop(f"The comment that opens on line {text.count(chr(10), 0, start) + 1} is never closed with */.")
         comment = text[start + 2 : end]
         # An unclosed comment runs on to the end of the next one, and hides the records in between.
         if "/*" in comment and re.search(r"\d\s*;", comment):
@@ -81,9 +79,7 @@ def split_records(text: str, log: Log) -> Records:
         line += statement.count("\n")
     if tail.strip():
         line += tail.count("\n", 0, len(tail) - len(tail.lstrip()))
-        log.stop(
-            f"The record on line {line} ({quoted([tail.strip()])}) does not end with a semicolon. Add one."
-        )
+        log.stop(f"The record on line {line} ({quoted([tail.strip()])}) does not end with a semicolon. Add one.")
     if not fields:
         log.stop("It holds no records. A record looks like: 10110 1;")
     usual = int(np.bincount(widths).argmax())
@@ -127,18 +123,14 @@ def _group_count(
     return int(possible[0])
 
 
-def as_table(
-    name: str, records: Records, beside: list[Column], options: Options, log: Log
-) -> tuple[Table, Options]:
+def as_table(name: str, records: Records, beside: list[Column], options: Options, log: Log) -> tuple[Table, Options]:
     """A row per record and group, with the options that read it. `beside` adds a value to each record."""
     cells = records.fields
     lines = np.array(records.lines)
     source = Table(name, {}, lines, unit="line")
     fields = [Column.of(f"field {k + 1}", cells[:, k]) for k in range(cells.shape[1])]
     point = replace(options, decimal=options.decimal or ".")
-    numbers = np.column_stack(
-        [values.numbers(field, source, point, log)[field.index] for field in fields[1:]]
-    )
+    numbers = np.column_stack([values.numbers(field, source, point, log)[field.index] for field in fields[1:]])
     elsewhere = [*(options.groups or ()), *(column.name for column in beside)]
     names = [name for name in options.attributes if name not in elsewhere]
     n_groups = _group_count(numbers, names, records, options, log)
@@ -167,10 +159,7 @@ def as_table(
     groups = options.groups or ({"group": tuple(default)} if n_groups > 1 else {})
     columns = [replace(fields[0], name=HISTORY).take(record), Column.of(COUNT, counts[held])]
     columns += [Column.of(key, np.array(labels, dtype=object)[group]) for key, labels in groups.items()]
-    columns += [
-        replace(field, name=key).take(record)
-        for key, field in zip(names, fields[1 + n_groups :], strict=True)
-    ]
+    columns += [replace(field, name=key).take(record) for key, field in zip(names, fields[1 + n_groups :], strict=True)]
     columns += [column.take(record) for column in beside]
     if len({column.name for column in columns}) < len(columns):
         log.stop("Two groups or covariates have the same name. Rename one.")

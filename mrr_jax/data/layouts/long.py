@@ -57,9 +57,7 @@ def _moments(
     return moments
 
 
-def _gather(
-    parts: list[joins.Deaths], captures: Float[np.ndarray, " n"], calendar: Calendar, log: Log
-) -> _Deaths:
+def _gather(parts: list[joins.Deaths], captures: Float[np.ndarray, " n"], calendar: Calendar, log: Log) -> _Deaths:
     return _Deaths(
         np.concatenate([part.animal for part in parts]),
         np.concatenate([calendar.of_deaths(*part.moments[:2], captures, log) for part in parts]),
@@ -67,9 +65,7 @@ def _gather(
     )
 
 
-def _latest(
-    values: Float[np.ndarray, " n"], animal: Int[np.ndarray, " n"], n: int
-) -> Float[np.ndarray, " animals"]:
+def _latest(values: Float[np.ndarray, " n"], animal: Int[np.ndarray, " n"], n: int) -> Float[np.ndarray, " animals"]:
     latest = np.full(n, -np.inf)
     np.maximum.at(latest, animal, values)
     return latest
@@ -94,10 +90,7 @@ def _postpone(
     if options.deaths_after_survey:
         undated = np.isnan(deaths.day)
         deaths.point[undated] = np.nextafter(deaths.point[undated], np.inf)
-        log.note(
-            "Each death was taken to follow the survey that it is labelled with, "
-            "and moved to the next occasion."
-        )
+        log.note("Each death was taken to follow the survey that it is labelled with, and moved to the next occasion.")
 
 
 def _removals(
@@ -114,10 +107,7 @@ def _removals(
         return np.ones(len(dead), bool)
     if later.any() or dead.any():
         animals = np.union1d(rows.animal[later], deaths.animal[dead])
-        log.note(
-            f"Left out {counted(later.sum() + dead.sum(), 'record')} after the removal of "
-            f"{draft.name(animals)}."
-        )
+        log.note(f"Left out {counted(later.sum() + dead.sum(), 'record')} after the removal of {draft.name(animals)}.")
     rows.live &= ~later
     rows.used &= ~later
     return ~dead
@@ -155,9 +145,7 @@ def read_long(
         roles = {name: column.take(tagged) for name, column in roles.items()}
     animal, ids = roles[id_name].index, identity.labels(roles[id_name])
     time = records.one_time_column([roles[name] for name in time_names], options, log)
-    status_name = records.status_column(
-        table, animal, len(animal) == len(ids) * len(time.values), options, log
-    )
+    status_name = records.status_column(table, animal, len(animal) == len(ids) * len(time.values), options, log)
     log.note(
         f"Long layout: '{roles[id_name].name}' is the animal and '{time.name}' the occasion"
         + f", and '{status_name}' the status" * bool(status_name)
@@ -180,9 +168,7 @@ def read_long(
     sources = joins.join_animals(joins.Joined(table, animal), ids, extras, options, log)
     own = joins.Deaths(animal[dead], Moments(when[dead], dated, ~known[dead]))
     days = when[live] if dated else np.empty(0)
-    deaths = _gather(
-        [own, *joins.find_deaths(sources, ids, calendar, extras, options, log)], days, calendar, log
-    )
+    deaths = _gather([own, *joins.find_deaths(sources, ids, calendar, extras, options, log)], days, calendar, log)
     last_day = _latest(days, animal[live][: len(days)], len(ids))
     last_point = _latest(point[live], animal[live], len(ids)) if dated else last_day
     _postpone(deaths, last_day, last_point, options, log)

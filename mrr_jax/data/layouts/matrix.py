@@ -64,9 +64,7 @@ def decode_symbols(
         states = Variable(position[index], tuple(levels))
     if (unknown := found == codes.UNKNOWN).any():
         where = table.at(unknown[index].any(axis=1))
-        codes.ask_about(
-            [symbols[k] for k in np.flatnonzero(unknown).tolist()], where, log, states=not options.states
-        )
+        codes.ask_about([symbols[k] for k in np.flatnonzero(unknown).tolist()], where, log, states=not options.states)
     return Grid(found[index], states)
 
 
@@ -85,9 +83,7 @@ def numbered(names: Iterable[str]) -> dict[str, dict[str, int]]:
     return merged
 
 
-def _ids(
-    table: Table, options: Options, log: Log
-) -> tuple[Shaped[np.ndarray, " rows"], Bool[np.ndarray, " rows"]]:
+def _ids(table: Table, options: Options, log: Log) -> tuple[Shaped[np.ndarray, " rows"], Bool[np.ndarray, " rows"]]:
     name = identity.id_column(table, options, log)
     everyone = np.ones(len(table.rows), bool)
     if name is None:
@@ -109,10 +105,7 @@ def _counts(table: Table, options: Options, log: Log) -> Int[np.ndarray, " rows"
         columns.ask_if_count((names or doubtful)[0], log)
     if not names:
         return np.ones(len(table.rows), np.int64)
-    log.note(
-        f"Each record stands for the number of animals in '{names[0]}'; if negative, "
-        "removed at the last capture."
-    )
+    log.note(f"Each record stands for the number of animals in '{names[0]}'; if negative, removed at the last capture.")
     return columns.counts(table.pop(names[0], log), table, options, log)
 
 
@@ -121,9 +114,7 @@ def _positions(
 ) -> Int[np.ndarray, " n"] | None:
     """The occasion of each numbered column, or None if the columns are not one measurement over time."""
     numbers, n = np.array(list(members.values())), len(draft.times)
-    by_label = pd.Index([text_of(x) for x in draft.times.tolist()], dtype=object).get_indexer(
-        numbers.astype(str)
-    )
+    by_label = pd.Index([text_of(x) for x in draft.times.tolist()], dtype=object).get_indexer(numbers.astype(str))
     by_position = (numbers >= 1) & (numbers <= n)
     named, years = among(stem, [*options.covariates, options.states or ""]), (numbers > 1000).all()
     if not (named or (years and (by_label >= 0).any()) or len(members) > max(n / 2, 1)):
@@ -174,14 +165,10 @@ def _enter_events(grid: Grid, draft: Draft, log: Log) -> None:
         draft.counts[taken] = -np.abs(draft.counts[taken])
         later = taken[:, None] & (np.arange(removed.shape[1]) > removed.argmax(axis=1)[:, None])
         remedy = "Correct the history, or the meaning of its codes."
-        draft.reject(
-            "Seen after being removed", np.flatnonzero((later & (draft.codes == 1)).any(axis=1)), remedy, log
-        )
+        draft.reject("Seen after being removed", np.flatnonzero((later & (draft.codes == 1)).any(axis=1)), remedy, log)
 
 
-def _enter_deaths(
-    sources: list[joins.Joined], draft: Draft, extras: joins.Extras, options: Options, log: Log
-) -> None:
+def _enter_deaths(sources: list[joins.Joined], draft: Draft, extras: joins.Extras, options: Options, log: Log) -> None:
     for deaths in joins.find_deaths(sources, draft.ids, draft.calendar, extras, options, log):
         when, dated, _ = deaths.moments
         point: Float[np.ndarray, " deaths"] = draft.calendar.of_deaths(when, dated, np.empty(0), log)
@@ -214,16 +201,12 @@ def from_grid(
         locate=lambda k: f"{table.unit} {table.rows[k]}",
     )
     twice = pd.Index(ids).duplicated(keep=False)
-    draft.reject(
-        "The same id is on several rows", np.flatnonzero(twice), "Merge the rows, or correct the ids.", log
-    )
+    draft.reject("The same id is on several rows", np.flatnonzero(twice), "Merge the rows, or correct the ids.", log)
     _enter_events(grid, draft, log)
     if grid.dead is not None:
         dead = grid.dead[tagged]
         clash = dead & (draft.codes == 1)
-        draft.reject(
-            "Seen alive after its death", np.flatnonzero(clash.any(axis=1)), "Correct the history.", log
-        )
+        draft.reject("Seen alive after its death", np.flatnonzero(clash.any(axis=1)), "Correct the history.", log)
         draft.codes[dead & ~clash] = 2
     if grid.states is not None and options.states:
         draft.covariates[options.states] = Variable(grid.states.values[tagged], grid.states.levels)

@@ -50,11 +50,7 @@ def _kind(
     if not changes.any():
         once_each = known.sum() == np.count_nonzero(~np.isnan(by_animal))
         # A number taken once, but not at marking, is a measurement of that moment.
-        return (
-            "covariate"
-            if variable.levels is None and once_each and (known & ~at_marking).any()
-            else "attribute"
-        )
+        return "covariate" if variable.levels is None and once_each and (known & ~at_marking).any() else "attribute"
     by_occasion, differs = per_group(variable.values, rows.occasion, len(draft.times))
     confirmations = (known & (rows.occasion >= 0)).sum() - np.count_nonzero(~np.isnan(by_occasion))
     if not differs.any() and confirmations >= 3 and not looks_like("size", name):
@@ -92,9 +88,7 @@ def _on_grid(
 def _check_unseen(name: str, variable: Variable, rows: Rows, table: Table, log: Log) -> None:
     known = ~np.isnan(variable.values) & rows.used
     if (carcasses := known & rows.dead).any():
-        log.note(
-            f"'{name}' of a dead animal is not a live measurement and was left out: {table.at(carcasses)}."
-        )
+        log.note(f"'{name}' of a dead animal is not a live measurement and was left out: {table.at(carcasses)}.")
     if (unseen := known & ~rows.live & ~rows.dead & (rows.occasion >= 0)).any():
         if variable.levels is not None or not looks_like("size", name):
             log.note(f"'{name}' was left out where the animal was not encountered: {table.at(unseen)}.")
@@ -136,10 +130,7 @@ def add_columns(
             agreed, _ = per_group(variable.values, rows.occasion, len(draft.times))
             draft.occasions[name] = Variable(agreed, variable.levels).column()
         elif kind == "text":
-            log.note(
-                f"'{name}' looks like free text and was left out. To keep it, "
-                f"add {show('covariates', [name])}."
-            )
+            log.note(f"'{name}' looks like free text and was left out. To keep it, add {show('covariates', [name])}.")
         else:
             check_size(len(draft.ids), len(draft.times), len(draft.covariates) + 1)
             _check_unseen(name, variable, rows, table, log)

@@ -45,24 +45,13 @@ def time_columns(table: Table, options: Options, log: Log) -> list[str]:
     dated = matching("date", free)
     parts = [found[0] for kind in ("year", "month", "day") if (found := matching(kind, free))]
     wants_dates = options.every or options.census or any(np.isnan(number(text)) for text in options.times)
-    if (
-        wants_dates
-        and not dated
-        and len(parts) > 1
-        and looks_like("year", parts[0])
-        and looks_like("month", parts[1])
-    ):
+    if wants_dates and not dated and len(parts) > 1 and looks_like("year", parts[0]) and looks_like("month", parts[1]):
         return parts
     # The calendar year of a death is not its occasion, so with deaths the date cannot be passed over.
-    names = (
-        dated if wants_dates and dated else numbered + dated * (not numbered or _has_deaths(table, options))
-    )
+    names = dated if wants_dates and dated else numbered + dated * (not numbered or _has_deaths(table, options))
     if not all(_same_spacing(table.columns[names[0]], table.columns[name]) for name in names[1:]):
         dates = f", or use the dates, as in {show('census', '08-01')}" if dated and not wants_dates else ""
-        log.stop(
-            f"Any of {quoted(names)} could give the occasion. Choose one, "
-            f"as in {show('time', names[0])}{dates}."
-        )
+        log.stop(f"Any of {quoted(names)} could give the occasion. Choose one, as in {show('time', names[0])}{dates}.")
     return names[:1]
 
 
@@ -71,18 +60,12 @@ def one_time_column(parts: list[Column], options: Options, log: Log) -> Column:
     if len(parts) == 1:
         return parts[0]
     if len(parts) > 3 or (len(parts) == 2 and options.every is None):
-        log.stop(
-            f"time takes one column; or year, month and day; or year and month with {show('every', 'month')}."
-        )
+        log.stop(f"time takes one column; or year, month and day; or year and month with {show('every', 'month')}.")
     index, distinct = pd.MultiIndex.from_arrays([part.index for part in parts]).factorize()
-    texts = [
-        "-".join([*(part.text[k] for part, k in zip(parts, row, strict=True)), "15"][:3]) for row in distinct
-    ]
+    texts = ["-".join([*(part.text[k] for part, k in zip(parts, row, strict=True)), "15"][:3]) for row in distinct]
     if any(len(text.split("-")[0]) in (1, 2) for text in texts):
         log.stop(f"'{parts[0].name}' must hold years of four digits. List the columns as year, month, day.")
-    return Column(
-        "date (" + ", ".join(part.name for part in parts) + ")", index, np.array(texts, dtype=object)
-    )
+    return Column("date (" + ", ".join(part.name for part in parts) + ")", index, np.array(texts, dtype=object))
 
 
 def _words(column: Column) -> set[str]:
@@ -110,9 +93,7 @@ def status_column(
         name for name, words in free.items() if words & fatal and words <= {*codes.WORDS, *codes.BLANKS}
     ]
     if len(names) > 1:
-        log.stop(
-            f"Any of {quoted(names)} could give the status. Choose one, as in {show('status', names[0])}."
-        )
+        log.stop(f"Any of {quoted(names)} could give the status. Choose one, as in {show('status', names[0])}.")
     for name, words in free.items():
         flag = words <= _FLAGS and not words <= set(codes.BLANKS)
         coded = len(words) > 1 and (looks_like("encounter", name) or (complete and flag))

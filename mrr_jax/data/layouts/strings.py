@@ -29,13 +29,9 @@ def _texts(column: Column, log: Log) -> list[str]:
         width = max(map(len, texts))
         exact = column.values.dtype.kind in "iu" or width <= _EXACT_DIGITS
         if not exact or not all(text.isdigit() for text in texts):
-            log.stop(
-                f"'{column.name}' is stored as numbers, and digits are lost or missing. Store it as text."
-            )
+            log.stop(f"'{column.name}' is stored as numbers, and digits are lost or missing. Store it as text.")
         if min(map(len, texts)) < width:
-            log.note(
-                f"'{column.name}' is stored as numbers, so leading zeros were restored, to {width} digits."
-            )
+            log.note(f"'{column.name}' is stored as numbers, so leading zeros were restored, to {width} digits.")
         return [text.zfill(width) for text in texts]
     if re.fullmatch(r"[0-9A-Za-z.]*", "".join(texts)):
         return texts
@@ -53,11 +49,7 @@ def _symbols(column: Column, table: Table, log: Log) -> tuple[Int[np.ndarray, "r
         log.stop(
             f"Most histories have {length} characters, "
             f"but not {quoted(column.text[odd])} in {table.at(odd[column.index])}. "
-            + (
-                "A spreadsheet may have dropped leading zeros: format the column as text."
-                if lost
-                else "Correct them."
-            )
+            + ("A spreadsheet may have dropped leading zeros: format the column as text." if lost else "Correct them.")
         )
     if length < 2:
         log.stop(f"A history needs at least 2 occasions, but '{column.name}' holds {quoted(column.text)}.")

@@ -39,9 +39,7 @@ def _holds_codes(column: Column, options: Options) -> bool:
 
 def _runs(table: Table, options: Options) -> dict[str, list[str]]:
     groups = numbered(name for name in table.columns if not is_named(name, options))
-    return {
-        stem: list(names) for stem, names in groups.items() if len(names) > 1 and not is_named(stem, options)
-    }
+    return {stem: list(names) for stem, names in groups.items() if len(names) > 1 and not is_named(stem, options)}
 
 
 def coded_runs(table: Table, options: Options) -> dict[str, list[str]]:
@@ -97,11 +95,7 @@ def _check_leftovers(names: list[str], table: Table, options: Options, log: Log)
     grouped = {name for members in numbered(order).values() if len(members) > 1 for name in members}
     for k in range(max(first - 1, 0), min(last + 2, len(order))):
         name = order[k]
-        suspect = (
-            name not in grouped
-            and not is_named(name, options)
-            and (first < k < last or re.search(r"\d", name))
-        )
+        suspect = name not in grouped and not is_named(name, options) and (first < k < last or re.search(r"\d", name))
         if suspect and name not in names and _holds_codes(table.columns[name], options):
             log.stop(
                 f"'{name}' holds codes and stands among the occasions, but is not headed like them. "

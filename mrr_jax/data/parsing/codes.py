@@ -49,9 +49,7 @@ def meanings(texts: Sequence[str], options: Options, log: Log, **defaults: int) 
     found = np.array([given.get(text, usual.get(plain(text), UNKNOWN)) for text in texts], np.int8)
     if given:
         words = {meaning: name for name, meaning in _NAMES.items()}
-        log.note(
-            "Codes: " + ", ".join(f"'{code}' is {words[meaning]}" for code, meaning in given.items()) + "."
-        )
+        log.note("Codes: " + ", ".join(f"'{code}' is {words[meaning]}" for code, meaning in given.items()) + ".")
     return found
 
 

@@ -24,9 +24,7 @@ def _parse(texts: Sequence[str], formats: Sequence[str]) -> Float[np.ndarray, " 
     cells = np.array(texts, dtype=object)
     for pattern in formats:
         todo = np.flatnonzero(np.isnan(days))
-        found = pd.DatetimeIndex(pd.to_datetime(cells[todo], format=pattern, errors="coerce")).tz_localize(
-            None
-        )
+        found = pd.DatetimeIndex(pd.to_datetime(cells[todo], format=pattern, errors="coerce")).tz_localize(None)
         if "%y" in pattern:  # Nothing was caught in the future.
             found = found.where(~(found > pd.Timestamp.now()), found - pd.DateOffset(years=100))
         known = (found.year >= 1000) & (found.year <= 9999)
@@ -47,13 +45,9 @@ def parse_dates(texts: Sequence[str], what: str, options: Options, log: Log) -> 
     if options.date_format:
         try:
             given = _parse(texts, [options.date_format])
-            given = np.where(
-                np.isnan(given), _parse([_CLOCK.sub("", x) for x in texts], [options.date_format]), given
-            )
+            given = np.where(np.isnan(given), _parse([_CLOCK.sub("", x) for x in texts], [options.date_format]), given)
         except (ValueError, re.error) as error:
-            log.stop(
-                f"date_format cannot be used ({error}). An example is {show('date_format', '%d/%m/%Y')}."
-            )
+            log.stop(f"date_format cannot be used ({error}). An example is {show('date_format', '%d/%m/%Y')}.")
         return np.where(np.isnan(given), days, given)
     serial = np.array([float(x) if re.fullmatch(r"\d{5}(\.\d+)?", x) else np.nan for x in texts])
     if (serial < 80_000).any():
@@ -75,9 +69,7 @@ def parse_dates(texts: Sequence[str], what: str, options: Options, log: Log) -> 
         mark = re.findall(r"\D+", text)[0]
         year = "%Y" if re.search(r"\d{4}", text) else "%y"
         choices = (show("date_format", mark.join([*order, year])) for order in (["%d", "%m"], ["%m", "%d"]))
-        log.stop(
-            f"In {what}, {quoted([text])} could have the day or the month first. Add {' or '.join(choices)}."
-        )
+        log.stop(f"In {what}, {quoted([text])} could have the day or the month first. Add {' or '.join(choices)}.")
     if len(differ):
         proof, order = (only_day[0], "day") if len(only_day) else (only_month[0], "month")
         log.note(f"Dates in {what} were read with the {order} first, as {quoted([texts[proof]])} requires.")

@@ -42,9 +42,7 @@ def id_column(table: Table, options: Options, log: Log) -> str | None:
         return options.id
     names = matching("id", table.columns)
     if not all(same_partition(table.columns[names[0]], table.columns[name]) for name in names[1:]):
-        log.stop(
-            f"Any of {quoted(names)} could identify the animals. Choose one, as in {show('id', names[-1])}."
-        )
+        log.stop(f"Any of {quoted(names)} could identify the animals. Choose one, as in {show('id', names[-1])}.")
     return names[0] if names else None
 
 
@@ -69,9 +67,7 @@ def tagged_rows(
     name = column.name
     declared, vouched = options.missing(name)
     untagged = column.holds(declared) if vouched else np.zeros(len(column.values), bool)
-    spellings = [
-        spelling for word in _UNTAGGED for spelling in (word, word.lower(), word.upper(), word.title())
-    ]
+    spellings = [spelling for word in _UNTAGGED for spelling in (word, word.lower(), word.upper(), word.title())]
     for k in () if vouched else np.flatnonzero(column.holds(spellings)).tolist():
         text = column.text[k]
         if _is_one_animal(column, k, occasion):
@@ -120,9 +116,7 @@ def labels(column: Column) -> Shaped[np.ndarray, " distinct"]:
     return column.values if column.values.dtype.kind in "iu" else column.text
 
 
-def match(
-    ids: Shaped[np.ndarray, " animals"], table: Table, options: Options, log: Log
-) -> Int[np.ndarray, " rows"]:
+def match(ids: Shaped[np.ndarray, " animals"], table: Table, options: Options, log: Log) -> Int[np.ndarray, " rows"]:
     """The animal that each row of a second table describes, or -1."""
     name = id_column(table, options, log)
     if name is None:

@@ -79,9 +79,7 @@ class Calendar:
             expected = self.rule != "numbers" or "date" in column.name.lower()
             numeric = ~np.isnan(parsed) & ~(expected & (parsed >= 10_000))
             if 2 * uses[numeric].sum() < uses.sum():
-                days = parse_dates(
-                    np.where(missing, "", column.text).tolist(), f"'{column.name}'", options, log
-                )
+                days = parse_dates(np.where(missing, "", column.text).tolist(), f"'{column.name}'", options, log)
                 dated = not np.isnan(days).all()
                 parsed = days if dated else parsed
         return Moments(parsed[column.index], dated, (np.isnan(parsed) & ~missing)[column.index])
@@ -101,9 +99,7 @@ class Calendar:
                 f"{show('times', ['2001-05-01', '2001-09-01'])}."
             )
         if not dated and self.rule in ("month", "dates"):
-            log.stop(
-                "Occasions by month or by listed dates need full dates, but years or numbers were found."
-            )
+            log.stop("Occasions by month or by listed dates need full dates, but years or numbers were found.")
 
     def of_captures(self, when: _Times, dated: bool, log: Log) -> _Times:
         """A capture belongs to the nearest census or listed date, or else to its calendar year or month."""
@@ -143,9 +139,7 @@ class Calendar:
             log.note("Each death was assigned to the first listed date on or after it.")
             return when
         if self.rule == "month":
-            log.note(
-                "Each death was assigned to the first month whose median capture date is on or after it."
-            )
+            log.note("Each death was assigned to the first month whose median capture date is on or after it.")
             months = to_dates(when, "M").astype(float)
             middles = pd.Series(captures).groupby(to_dates(captures, "M").astype(float)).median()
             fifteenth = to_dates(when, "M").astype("datetime64[D]").astype(float) + 14
@@ -172,9 +166,7 @@ class Calendar:
         if self.rule == "month":
             ages = marked - to_dates(when, "M").astype(float)
         elif self.rule == "dates":
-            ages = (
-                (marked - when) / YEAR if births.dated else to_dates(marked, "Y").astype(float) + 1970 - when
-            )
+            ages = (marked - when) / YEAR if births.dated else to_dates(marked, "Y").astype(float) + 1970 - when
         elif births.dated:
             years = to_dates(when, "Y").astype(float) + 1970
             ages = marked - years
@@ -189,12 +181,7 @@ class Calendar:
         if self.rule == "labels":
             return np.array(self.names, dtype=object)[points.astype(int)]
         if self.rule in ("month", "dates"):
-            return (
-                points.astype(np.int64)
-                .astype(f"datetime64[{self.rule[0].upper()}]")
-                .astype(str)
-                .astype(object)
-            )
+            return points.astype(np.int64).astype(f"datetime64[{self.rule[0].upper()}]").astype(str).astype(object)
         return points
 
     def intervals(self, points: _Times) -> Float[np.ndarray, " n-1"]:

@@ -106,9 +106,7 @@ def numbers(column: Column, table: Table, options: Options, log: Log) -> Float[n
     return result
 
 
-def absent(
-    column: Column, parsed: Float[np.ndarray, " distinct"], options: Options
-) -> Bool[np.ndarray, " distinct"]:
+def absent(column: Column, parsed: Float[np.ndarray, " distinct"], options: Options) -> Bool[np.ndarray, " distinct"]:
     """Which distinct values stand for 'missing'."""
     declared, _ = options.missing(column.name)
     missing = np.isin(parsed, [number(text) for text in declared])
@@ -144,9 +142,7 @@ def _sentinels(parsed: Float[np.ndarray, " distinct"], uses: Any, is_size: bool)
     return found
 
 
-def _factor(
-    column: Column, parsed: Float[np.ndarray, " distinct"], missing: Any, log: Log, *, exact: bool
-) -> Variable:
+def _factor(column: Column, parsed: Float[np.ndarray, " distinct"], missing: Any, log: Log, *, exact: bool) -> Variable:
     texts = column.text
     if not exact:
         # Short labels such as the genotypes Aa and AA differ on purpose.
@@ -165,10 +161,7 @@ def _factor(
     if not column.categorical:
         levels = sorted(levels, key=number if not np.isnan(parsed[~missing]).any() else None)
     if len(set(map(str.casefold, levels))) < len(levels):
-        log.note(
-            f"Some levels of '{column.name}' differ only in letter case and were kept apart: "
-            f"{quoted(levels)}."
-        )
+        log.note(f"Some levels of '{column.name}' differ only in letter case and were kept apart: {quoted(levels)}.")
     codes = pd.Index(levels, dtype=object).get_indexer(pd.Index(texts, dtype=object))
     return Variable(np.where(missing, np.nan, codes)[column.index], tuple(levels))
 
@@ -182,9 +175,7 @@ def variable(column: Column, table: Table, options: Options, log: Log) -> Variab
     uses = np.bincount(column.index, minlength=len(parsed))
     if (spelled := missing & ~column.blank).any():
         shown = [text_of(value) for value in column.values[spelled]]
-        log.note(
-            f"In '{name}', {quoted(shown)} was read as missing ({counted(uses[spelled].sum(), 'cell')})."
-        )
+        log.note(f"In '{name}', {quoted(shown)} was read as missing ({counted(uses[spelled].sum(), 'cell')}).")
     parsed = np.where(missing, np.nan, parsed)
     words = np.isnan(parsed) & ~missing
     n_numbers = (~np.isnan(parsed)).sum()
@@ -195,11 +186,7 @@ def variable(column: Column, table: Table, options: Options, log: Log) -> Variab
         texts = column.text[words]
         with_units = all(re.fullmatch(r"[<>~]?[\d.,]+ ?[^\W\d]{1,5}|[\d.,]+ ?%", text) for text in texts[:50])
         is_size |= with_units and len(texts) > 10 and any("." in text or " " in text for text in texts[:50])
-        measured = (
-            n_numbers >= 2 * words.sum()
-            or column.stored_as_numbers
-            or (is_size and (n_numbers or with_units))
-        )
+        measured = n_numbers >= 2 * words.sum() or column.stored_as_numbers or (is_size and (n_numbers or with_units))
         if not measured:
             if n_numbers:
                 log.note(f"'{name}' holds both numbers and text, and was read as categories.")

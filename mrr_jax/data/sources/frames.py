@@ -63,9 +63,7 @@ def _library(module: str, extra: str, log: Log) -> Any:
     try:
         return import_module(module)
     except ImportError:
-        log.stop(
-            f"Reading this file needs an extra package: pip install 'mrr_jax[{extra}]'. Or save it as CSV."
-        )
+        log.stop(f"Reading this file needs an extra package: pip install 'mrr_jax[{extra}]'. Or save it as CSV.")
 
 
 def _choose(parts: Mapping[str, Any], sheet: str | None, kind: str, options: Options, log: Log) -> str:
@@ -95,9 +93,7 @@ def read_workbook(name: str, raw: bytes, sheet: str | None, options: Options, lo
     if sheet is None and len(sheets) > 1:
         # A sheet of remarks has a single column or row.
         sheets = {
-            title: cells
-            for title, cells in sheets.items()
-            if min(cells.height, cells.width) > 1 or cells.height > 50
+            title: cells for title, cells in sheets.items() if min(cells.height, cells.width) > 1 or cells.height > 50
         }
 
     chosen = sheets[_choose(sheets, sheet, "sheet", options, log)]
@@ -107,8 +103,7 @@ def read_workbook(name: str, raw: bytes, sheet: str | None, options: Options, lo
     start, header = find_header([list(map(tidy, row)) for row in cells[:200]], log)
     grid = np.array(cells[start:], dtype=object).reshape(-1, len(header))
     columns = [
-        Column.of(title, np.where(grid[:, k] == "", np.array(None), grid[:, k]))
-        for k, title in enumerate(header)
+        Column.of(title, np.where(grid[:, k] == "", np.array(None), grid[:, k])) for k, title in enumerate(header)
     ]
     return make_table(name, columns, np.arange(len(grid)) + chosen.start[0] + start + 1, options, log)
 
@@ -120,12 +115,7 @@ def _r_dates(values: Any, attributes: Mapping[str, Any]) -> Any:
 
 def _r_times(values: Any, attributes: Mapping[str, Any]) -> Any:
     zone = str(np.ravel(attributes.get("tzone", [""]))[0]) or "UTC"
-    return (
-        pd.to_datetime(np.asarray(values, float), unit="s", utc=True)
-        .tz_convert(zone)
-        .tz_localize(None)
-        .to_numpy()
-    )
+    return pd.to_datetime(np.asarray(values, float), unit="s", utc=True).tz_convert(zone).tz_localize(None).to_numpy()
 
 
 def _r_table(value: Any) -> Any:

@@ -17,17 +17,11 @@ def _is_data(row: Sequence[str]) -> bool:
     """A row of codes repeats itself, which a header of numbered occasions does not."""
     if not row[0] or any(names.role(cell) for cell in row):
         return False
-    if (
-        len(row) <= 2
-        and _HISTORY.fullmatch(row[0])
-        and not re.fullmatch(r"[12]\d{3}", row[-1] * (len(row) - 1))
-    ):
+    if len(row) <= 2 and _HISTORY.fullmatch(row[0]) and not re.fullmatch(r"[12]\d{3}", row[-1] * (len(row) - 1)):
         return True
     codes = [cell for cell in row[1:] if cell]
     coded = len(codes) > 0 and all(_CODE.fullmatch(cell) for cell in codes)
-    return coded and (
-        len(set(row)) < len(row) or "0" in codes or (row[0].isdigit() and list(row) != sorted(row))
-    )
+    return coded and (len(set(row)) < len(row) or "0" in codes or (row[0].isdigit() and list(row) != sorted(row)))
 
 
 def find_header(rows: Sequence[Sequence[str]], log: Log) -> tuple[int, list[str]]:

@@ -63,10 +63,7 @@ def decode(raw: bytes, options: Options, log: Log) -> str:
         log.stop(f"There is no text encoding '{encoding}'. Try {show('encoding', 'cp1252')}.")
     except UnicodeError as error:
         if options.encoding or encoding != "utf-8":
-            log.stop(
-                f"It is not valid {encoding} ({error}). Name its encoding, "
-                f"as in {show('encoding', 'cp1252')}."
-            )
+            log.stop(f"It is not valid {encoding} ({error}). Name its encoding, as in {show('encoding', 'cp1252')}.")
         text = _western(raw, log)
         log.note(
             "The text is not UTF-8 and was read as Western European. If labels look wrong, "
@@ -76,18 +73,14 @@ def decode(raw: bytes, options: Options, log: Log) -> str:
     text = text.removeprefix("\ufeff").rstrip("\x1a\0")
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
-        log.stop(
-            f"Line {line} holds a NUL byte, so the file is damaged or is not text. Save it again as CSV."
-        )
+        log.stop(f"Line {line} holds a NUL byte, so the file is damaged or is not text. Save it again as CSV.")
     return text
 
 
 def _sample(head: str, separator: str) -> list[list[str]]:
     rows: list[list[str]] = []
     try:
-        for row in islice(
-            csv.reader(io.StringIO(head), delimiter=separator, skipinitialspace=True), _SAMPLE_ROWS
-        ):
+        for row in islice(csv.reader(io.StringIO(head), delimiter=separator, skipinitialspace=True), _SAMPLE_ROWS):
             rows.append([tidy(cell) for cell in row])
     except csv.Error:
         pass  # An endless quoted field ends the sample; the parser proper reports it.
@@ -132,9 +125,7 @@ def _parse(body: bytes, separator: str, width: int, skipped: int, log: Log) -> p
                 f"Put quotes around any cell that holds {_SEPARATORS[separator]}."
             )
         if match := re.search(r"EOF inside string starting at row (\d+)", str(error)):
-            log.stop(
-                f"A quotation mark in row {int(match[1]) + skipped + 1} is never closed. Close or remove it."
-            )
+            log.stop(f"A quotation mark in row {int(match[1]) + skipped + 1} is never closed. Close or remove it.")
         log.stop(f"It cannot be read as a table: {error}")
 
 
@@ -144,10 +135,7 @@ def _check_quotes(table: Table, log: Log) -> None:
     for column in table.columns.values():
         if "\n" in "".join(column.text):
             swallowed = np.array(
-                [
-                    any(line.count(table.separator) >= least for line in cell.split("\n")[1:])
-                    for cell in column.text
-                ]
+                [any(line.count(table.separator) >= least for line in cell.split("\n")[1:]) for cell in column.text]
             )
             if swallowed.any():
                 log.ask(

@@ -30,9 +30,7 @@ def _histories(data: Histories) -> tuple[Cells, list[str]]:
     """MARK's strings, and what to set in MARK to fit the same model."""
     live = np.where(data.codes == 1, "1", "0")
     if not data.recovered.any() and data.searched.all():
-        return as_strings(np.where(data.sampled, live, ".")), [
-            f"Live recaptures: {data.n_occasions} occasions."
-        ]
+        return as_strings(np.where(data.sampled, live, ".")), [f"Live recaptures: {data.n_occasions} occasions."]
     pairs = data.n_occasions - (not data.sampled[:, -1].any())
     dead = np.pad(np.where(data.codes == 2, "1", "0")[:, 1:], ((0, 0), (0, 1)), constant_values="0")
     advice = [f"Live and dead encounters (Burnham): {pairs} occasions. Fix fidelity F at 1."]
@@ -46,8 +44,7 @@ def _histories(data: Histories) -> tuple[Cells, list[str]]:
         ):
             if none.any():
                 advice.append(
-                    f"Fix {what} at 0{verdict} at occasions "
-                    f"{' '.join(map(str, np.flatnonzero(none) + first))}."
+                    f"Fix {what} at 0{verdict} at occasions {' '.join(map(str, np.flatnonzero(none) + first))}."
                 )
     return as_strings(np.stack([live, dead], axis=2).reshape(len(live), -1)[:, : 2 * pairs]), advice
 
@@ -64,30 +61,22 @@ def inp_text(plan: Plan) -> str:
         group, found = pd.MultiIndex.from_frame(factors).factorize(sort=True)
         labels = list(found)
     patterns = [name for name in plan.effort.values() if isinstance(name, str)]
-    numeric = [
-        key for key, cells in rest.items() if key not in (*plan.levels, *patterns) and (cells != "").all()
-    ]
+    numeric = [key for key, cells in rest.items() if key not in (*plan.levels, *patterns) and (cells != "").all()]
     beside = (
-        {plan.id: plan.ids}
-        | {key: rest[key] for key in rest if key not in (*factors, *numeric)}
-        | plan.measurements()
+        {plan.id: plan.ids} | {key: rest[key] for key in rest if key not in (*factors, *numeric)} | plan.measurements()
     )
     strings, advice = _histories(data)
     counts = np.where(group[:, None] == np.arange(len(labels)), as_cells(data.counts)[:, None], "0")
     fields = np.column_stack([strings, counts, *(rest[key] for key in numeric)])
 
-    advice += [f"Intervals: {' '.join(map(text_of, data.intervals.tolist()))}"] * bool(
-        (data.intervals != 1).any()
-    )
+    advice += [f"Intervals: {' '.join(map(text_of, data.intervals.tolist()))}"] * bool((data.intervals != 1).any())
     advice += [f"Group {k + 1}: {', '.join(label)}" for k, label in enumerate(labels) if label]
     advice += [f"Individual covariate {k + 1}: {key}" for k, key in enumerate(numeric)]
     groups = {key: [label[k] for label in labels] for k, key in enumerate(factors)}
     layout = "live" if advice[0].startswith("Live recaptures") else "ldld"
     # A reader takes the first names in attributes for the covariate fields.
     names = numeric + [key for key in plan.attributes if key not in numeric]
-    saved = plan.description(layout=layout, groups=groups or None, attributes=names) | {
-        "comments": list(beside)
-    }
+    saved = plan.description(layout=layout, groups=groups or None, attributes=names) | {"comments": list(beside)}
     head = "\n".join(part for line in advice for part in textwrap.wrap(re.sub(r"[*;]", "_", line), _LINE))
     lines = [f"/* {head} */", _comment(saved, KEY + " ")]
     for extra, record in zip(zip(*beside.values(), strict=True), fields.tolist(), strict=True):

@@ -45,19 +45,13 @@ class Plan:
         self.labels = [str(x) for x in (data.times if numbered else range(1, data.n_occasions + 1))]
         self.id, self.count, self.age = (self.header(name) for name in ("id", "freq", "initial_age"))
         self.time, self.status = self.header("occasion"), self.header("status")
-        self.covariates = {
-            self.header(name, data.levels.get(name), own=True): name for name in data.covariates
-        }
+        self.covariates = {self.header(name, data.levels.get(name), own=True): name for name in data.covariates}
         self.taken |= {
-            f"{stem}{label}".casefold()
-            for stem in ("", *(f"{x}_" for x in self.covariates))
-            for label in self.labels
+            f"{stem}{label}".casefold() for stem in ("", *(f"{x}_" for x in self.covariates)) for label in self.labels
         }
         self.attributes: dict[str, Cells] = {}
         for name, values in data._attributes.items():
-            levels = (
-                list(map(text_of, pd.Categorical(values).categories)) if values.dtype.kind == "O" else None
-            )
+            levels = list(map(text_of, pd.Categorical(values).categories)) if values.dtype.kind == "O" else None
             self.attributes[self.header(name, levels, own=True)] = as_cells(values)
         self.effort = {name: self._effort(name) for name in ("sampled", "searched")}
         self.numbered_ids = not pd.Index(data.ids).is_unique
@@ -93,12 +87,9 @@ class Plan:
     def measurements(self) -> dict[str, Cells]:
         """A column per time-varying covariate and occasion."""
         grids = {
-            key: as_cells(self.data.covariates[name], self.levels.get(key))
-            for key, name in self.covariates.items()
+            key: as_cells(self.data.covariates[name], self.levels.get(key)) for key, name in self.covariates.items()
         }
-        return {
-            f"{key}_{label}": grid[:, k] for key, grid in grids.items() for k, label in enumerate(self.labels)
-        }
+        return {f"{key}_{label}": grid[:, k] for key, grid in grids.items() for k, label in enumerate(self.labels)}
 
     def description(self, **options: Any) -> dict[str, Any]:
         """All that the cells leave out or leave in doubt."""

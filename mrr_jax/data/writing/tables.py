@@ -25,9 +25,7 @@ def long_text(plan: Plan) -> str:
     data = plan.data
     row, occasion = np.nonzero(data.codes)
     removed = data.removed[row] & (occasion == data.last[row])
-    status = np.array(["removed", "alive", "dead"], dtype=object)[
-        np.where(removed, 0, data.codes[row, occasion])
-    ]
+    status = np.array(["removed", "alive", "dead"], dtype=object)[np.where(removed, 0, data.codes[row, occasion])]
     columns = {
         plan.id: plan.ids[row],
         plan.time: np.array(plan.labels, dtype=object)[occasion],

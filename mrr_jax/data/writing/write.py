@@ -40,6 +40,4 @@ def write(data: Histories, path: str | os.PathLike[str], layout: str | None) -> 
         if _reads_back(text, target.name, data):
             target.write_text(text, encoding="utf-8")
             return
-    raise DataError(
-        f"{target.name} was not written, because it would not read back equal. Try another layout."
-    )
+    raise DataError(f"{target.name} was not written, because it would not read back equal. Try another layout.")

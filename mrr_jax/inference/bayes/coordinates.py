@@ -40,9 +40,7 @@ class Coordinates(NamedTuple):
     priors: Priors
     effects: Effects
 
-    def place(
-        self, position: Float[Array, " free"]
-    ) -> tuple[Float[Array, " coefficients"], Float[Array, ""]]:
+    def place(self, position: Float[Array, " free"]) -> tuple[Float[Array, " coefficients"], Float[Array, ""]]:
         """Theta, and the log prior density of the position, up to a constant."""
         theta, density = jnp.asarray(self.origin + self.axes @ position), jnp.zeros(())
         for slots, law in self.priors.own:

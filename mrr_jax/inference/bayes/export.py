@@ -43,9 +43,7 @@ def to_arviz(draws: Draws, with_pointwise: bool) -> Any:
             coords[dimension] = list(block.time_factor.labels or ())
     # A DataTree takes a slash for a path, so the division sign stands in for it.
     posterior = {name.replace("/", "\u2215"): values for name, values in posterior.items()}
-    dims = {
-        name.replace("/", "\u2215"): [x.replace("/", "\u2215") for x in own] for name, own in dims.items()
-    }
+    dims = {name.replace("/", "\u2215"): [x.replace("/", "\u2215") for x in own] for name, own in dims.items()}
     coords = {name.replace("/", "\u2215"): labels for name, labels in coords.items()}
     groups = {
         "posterior": posterior,

@@ -230,9 +230,7 @@ def _law(structure: Structure, law: Distribution) -> _Law:
     )
 
 
-def _cells(
-    structure: Structure, variables: Variables, axis: Axis, moving: np.ndarray | None, taken: int
-) -> _Cells:
+def _cells(structure: Structure, variables: Variables, axis: Axis, moving: np.ndarray | None, taken: int) -> _Cells:
     """The cells of the steps that `moving` marks, or of the markings. `taken` unknowns come before."""
     data, values = variables.data, axis.process.to_model_scale(variables.covariates[axis.name])
     if moving is None:
@@ -274,16 +272,12 @@ def complete_data(structure: Structure) -> CompleteData:
     effects = len(with_own_effects(structure))
     data = one_row_each(structure.data) if structure.axes or effects else structure.data
     variables, alive = structure.variables(data), last_alive(data.codes, data.last)
-    end = np.where(
-        data.recovered | data.removed, alive, data.n_occasions - 1
-    )  # the last at which it may live
+    end = np.where(data.recovered | data.removed, alive, data.n_occasions - 1)  # the last at which it may live
     t = np.arange(data.n_occasions - 1)[:, None]
     initial, steps, taken = [], [], effects * len(end)
     for axis in structure.axes:
         first = _cells(structure, variables, axis, None, taken)
-        later = _cells(
-            structure, variables, axis, (data.first <= t) & (t < end), taken + (first.unknown > 0).sum()
-        )
+        later = _cells(structure, variables, axis, (data.first <= t) & (t < end), taken + (first.unknown > 0).sum())
         taken += int((first.unknown > 0).sum() + (later.unknown > 0).sum())
         initial.append((None if axis.initial is None else _law(structure, axis.initial), first))
         steps.append(later)

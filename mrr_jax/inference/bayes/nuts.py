@@ -25,9 +25,7 @@ _UNKNOWN = 1e300  # the potential energy of a state that has not been evaluated
 class Density(Protocol):
     """A pytree that gives the log density of the data and of any standardised unknowns besides theta."""
 
-    def __call__(
-        self, theta: Float[Array, " coefficients"], unknowns: Float[Array, " unknowns"]
-    ) -> Array: ...
+    def __call__(self, theta: Float[Array, " coefficients"], unknowns: Float[Array, " unknowns"]) -> Array: ...
 
 
 class Chains(NamedTuple):
@@ -37,9 +35,7 @@ class Chains(NamedTuple):
     statistics: dict[str, Shaped[np.ndarray, "chains draws"]]
 
 
-def _kernel(
-    potential: Callable, position: Array, key: Array, warmup: int, accept: Any
-) -> tuple[HMCState, Any]:
+def _kernel(potential: Callable, position: Array, key: Array, warmup: int, accept: Any) -> tuple[HMCState, Any]:
     start, step = hmc(potential, algo="NUTS")
     state = start(
         ParamInfo(position, jnp.asarray(_UNKNOWN, float), jnp.zeros_like(position)),

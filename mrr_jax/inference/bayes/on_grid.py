@@ -53,9 +53,7 @@ def _plausible(objective: Objective, space: Coordinates, random: np.random.Gener
     return theta[density >= density[0] - (positions**2).sum(axis=1) / 2 - 5]
 
 
-def _refined(
-    objective: Objective, verifier: Verifier, points: Points, tolerance: float
-) -> tuple[Objective, float]:
+def _refined(objective: Objective, verifier: Verifier, points: Points, tolerance: float) -> tuple[Objective, float]:
     """The objective on a quadrature that suits every point, if the limits allow; and its largest error."""
     while True:
         errors = np.array([verifier.check(objective, x, objective.value(x))[0] for x in points])

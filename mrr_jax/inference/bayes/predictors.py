@@ -58,9 +58,7 @@ def _polynomial(structure: Structure, factor: Factor) -> Polynomial:
             x = (x - centre) / width
             for degree in range(1, _MOST_DEGREE + 1):
                 found = polynomial.polyfit(x, wanted, degree)
-                if (
-                    np.abs(polynomial.polyval(x, found).T - wanted) <= 1e-11 * np.abs(wanted).max(axis=0)
-                ).all():
+                if (np.abs(polynomial.polyval(x, found).T - wanted) <= 1e-11 * np.abs(wanted).max(axis=0)).all():
                     return Polynomial(found, centre, width, limits, names.index(name), scale)
     raise ModelError(
         f"method='impute' does not support the term '{factor.expression.text}'. It supports "
@@ -76,9 +74,7 @@ class Terms:
 
     factors: tuple[Polynomial, ...]
     uses: tuple[tuple[tuple[int, int], ...], ...] = field(metadata=STATIC)  # a factor and one of its columns
-    own_effect: tuple[int, int] | None = field(
-        metadata=STATIC
-    )  # which entry, and which of the animal's effects
+    own_effect: tuple[int, int] | None = field(metadata=STATIC)  # which entry, and which of the animal's effects
 
     def predictor(self, theta: Array, entries: Entries, values: list[Array], effects: Array) -> Array:
         """The linear predictor at some cells, given their covariates and standardised (1|id) effects."""

@@ -48,9 +48,7 @@ def _centre_and_sd(structure: Structure, block: Block) -> tuple[float, float]:
 
 def _axis_of(structure: Structure, block: Block) -> Any:
     return next(
-        axis
-        for axis in structure.axes
-        if any(law and block in law.blocks for law in (axis.transition, axis.initial))
+        axis for axis in structure.axes if any(law and block in law.blocks for law in (axis.transition, axis.initial))
     )
 
 
@@ -61,9 +59,7 @@ def _standardised(block: Block) -> tuple[Float[np.ndarray, "columns columns"], F
     examples, cell = distinct(codes, len(weights))
     root = np.sqrt(weights / np.bincount(cell, weights)[cell] / len(examples))
     weighted = block.matrix * root[:, None]
-    numeric = [
-        frozenset(x for x, _ in term if not x.is_categorical) for term in terms for _ in term_names(term)
-    ]
+    numeric = [frozenset(x for x, _ in term if not x.is_categorical) for term in terms for _ in term_names(term)]
     units, done, steps = np.eye(len(numeric)), np.zeros((len(numeric), 0)), []
     # The classes come first; then each set of numeric factors, less what the earlier columns explain.
     for factors in sorted(dict.fromkeys(numeric), key=len):
@@ -96,9 +92,7 @@ def defaults(structure: Structure) -> tuple[np.ndarray, np.ndarray]:
 
 def _own(structure: Structure, given: Mapping[str, Any]) -> tuple[tuple[np.ndarray, Distribution], ...]:
     if not isinstance(given, Mapping):
-        raise ModelError(
-            "priors= must be a dict, such as {'survival:mass': numpyro.distributions.Normal(0, 1)}."
-        )
+        raise ModelError("priors= must be a dict, such as {'survival:mass': numpyro.distributions.Normal(0, 1)}.")
     slots = np.arange(structure.size)
     by_name = dict(zip(structure.names, slots[structure.public], strict=True))
     parameters = list(dict.fromkeys(block.name for block in structure.blocks))
@@ -113,9 +107,7 @@ def _own(structure: Structure, given: Mapping[str, Any]) -> tuple[tuple[np.ndarr
                 f"The prior of '{name}' must be a continuous numpyro distribution of one number, such as "
                 f"numpyro.distributions.Normal(0, 1), not {law!r}."
             )
-        members = [
-            x for block in structure.blocks if block.name == name for x in block.names if x not in given
-        ]
+        members = [x for block in structure.blocks if block.name == name for x in block.names if x not in given]
         chosen = np.array([by_name[x] for x in ([name] if name in by_name else members)], int)
         if not structure.free[chosen].any():
             raise ModelError(f"The prior of '{name}' would have no effect: it is fixed, or has other priors.")

@@ -26,9 +26,7 @@ def convergence(
     # From the largest down, so that a smaller grid is padded to a shape that is already compiled.
     for m in sorted(by_size, reverse=True):
         quadrature = replace(estimate.quadrature, grids=verifier.first(estimate.theta, by_size[m]).grids)
-        found = refit(
-            structure, replace(estimate, quadrature=quadrature, grid_was_given=True), structure.data
-        )
+        found = refit(structure, replace(estimate, quadrature=quadrature, grid_was_given=True), structure.data)
         rows[m] = np.array([found.loglik, *found.theta[structure.public]])
         if found.problem:
             rows[m][:], problems[m] = np.nan, found.problem

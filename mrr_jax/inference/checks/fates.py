@@ -27,9 +27,7 @@ class Fates(NamedTuple):
     expected: Float[np.ndarray, "releases fates"]
 
 
-def _possible(
-    structure: Structure, variables: Variables, row: Index, t: Index
-) -> Bool[np.ndarray, "releases fates"]:
+def _possible(structure: Structure, variables: Variables, row: Index, t: Index) -> Bool[np.ndarray, "releases fates"]:
     """Which fates the surveys and the fixed values leave open."""
     final = variables.data.n_occasions - 1
 

@@ -87,8 +87,7 @@ def pearson(classes: np.ndarray, found: Fates) -> float:
     """Pearson's statistic for fates by class. A rare fate is pooled with its class's commonest."""
     _, group = np.unique(classes, return_inverse=True)
     observed, expected = (
-        np.column_stack([np.bincount(group, column) for column in x.T])
-        for x in (found.observed, found.expected)
+        np.column_stack([np.bincount(group, column) for column in x.T]) for x in (found.observed, found.expected)
     )
     rare, commonest = expected < _LEAST_EXPECTED, expected == expected.max(axis=1, keepdims=True)
     commonest &= commonest.cumsum(axis=1) == 1

@@ -23,9 +23,7 @@ def ages(data: Histories) -> Float[np.ndarray, "rows occasions"]:
     return (elapsed - (elapsed[data.first] - data.initial_age)[:, None]).round(8)
 
 
-def _by_age(
-    values: np.ndarray, age: np.ndarray, wanted: np.ndarray, quantiles: Sequence[float]
-) -> np.ndarray:
+def _by_age(values: np.ndarray, age: np.ndarray, wanted: np.ndarray, quantiles: Sequence[float]) -> np.ndarray:
     """Ages by quantiles; NaN at an age without measurements."""
     measured = ~np.isnan(values)
     groups = pd.Series(values[measured]).groupby(age[measured])

@@ -46,9 +46,7 @@ def _fill(
             process, found = structure.axes[a].process, masses.T
             if not process.is_discrete:
                 bounds = Densities(nodes, masses).quantiles([(1 - level) / 2, (1 + level) / 2])
-                found = np.array(
-                    [*moments(process.to_data_scale(nodes), masses), *map(process.to_data_scale, bounds)]
-                )
+                found = np.array([*moments(process.to_data_scale(nodes), masses), *map(process.to_data_scale, bounds)])
                 found[:, spills(masses)] = np.nan
                 cut_short[cells] |= spills(masses)
             for column, values in zip(columns[a].values(), found, strict=True):

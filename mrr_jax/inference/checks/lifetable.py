@@ -52,9 +52,7 @@ class Lives:
                 f"'{wrong[0]}' changes along an animal's life. Give its first age as age=, and "
                 "either start= (follow the study from that occasion) or during= (draw from those occasions)."
             )
-        usual = np.bincount(
-            (found := np.unique(data.initial_age, return_inverse=True))[1], np.abs(data.counts)
-        )
+        usual = np.bincount((found := np.unique(data.initial_age, return_inverse=True))[1], np.abs(data.counts))
         given = given if "age" in given else given.assign(age=found[0][usual.argmax()])
         self.drawn = {axis.name: axis.initial for axis in self.axes if axis.name not in given}
         self.sources: list[Probability | Distribution] = [
@@ -111,9 +109,7 @@ class Lives:
             step = float(np.median(data.intervals))
             count = LONGEST if when.horizon is None else int(np.ceil(when.horizon / step - 1e-9))
             if count > _MOST_STEPS:
-                raise ModelError(
-                    f"horizon= can be at most {_MOST_STEPS * step:g}, which is {_MOST_STEPS} steps."
-                )
+                raise ModelError(f"horizon= can be at most {_MOST_STEPS * step:g}, which is {_MOST_STEPS} steps.")
             occasions, lengths = [drawn] * count, [step] * count
         else:
             first = self._occasion(when.start)
@@ -145,9 +141,7 @@ class Lives:
             if name == "age":
                 levels = np.array(self.variables.levels[name], float)
                 if not (found := np.isclose(levels, age)).any():
-                    raise ModelError(
-                        f"The factor 'age' has no level {age:g}. Its levels are: {listing(levels)}."
-                    )
+                    raise ModelError(f"The factor 'age' has no level {age:g}. Its levels are: {listing(levels)}.")
                 values[name] = float(found.argmax())
             elif name in OF_AGE:
                 values[name] = age if name == "Age" else self.variables.classify(np.array([age]))[0]
@@ -160,14 +154,10 @@ class Lives:
                 values[name] = held[name]
         return tuple(values.items())
 
-    def _plan(
-        self, held: dict[str, float]
-    ) -> tuple[dict[str, Values], list[Counter[Conditions]], list[float]]:
+    def _plan(self, held: dict[str, float]) -> tuple[dict[str, Values], list[Counter[Conditions]], list[float]]:
         occasions, lengths = self._calendar(held["Age"])
         steps = []
-        for drawn, interval, age in zip(
-            occasions, lengths, accumulate([held["Age"], *lengths]), strict=False
-        ):
+        for drawn, interval, age in zip(occasions, lengths, accumulate([held["Age"], *lengths]), strict=False):
             step: Counter[Conditions] = Counter()
             for t in drawn:
                 fixed = None if np.isnan(self.rate.fixed[t]) else self.rate.fixed[t]
@@ -248,9 +238,7 @@ class Lives:
         tables = []
         for inputs, elapsed, curves, gradients in self._each():
             alive, lived = curves[0, -1], np.maximum(curves[1, -1:], 1e-300)
-            prediction = Prediction(
-                inputs.reset_index(drop=True), np.log(lived), gradients[1, -1:] / lived, np.exp
-            )
+            prediction = Prediction(inputs.reset_index(drop=True), np.log(lived), gradients[1, -1:] / lived, np.exp)
             table = prediction.table(self.estimate, level).iloc[:, :-1]
             tables.append(table.assign(horizon=elapsed[-1], alive_at_horizon=alive))
         return pd.concat(tables, ignore_index=True)

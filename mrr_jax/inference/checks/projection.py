@@ -135,9 +135,7 @@ class Projection:
         if len(factors) < 2:
             return alive @ factors[0] if factors else alive
         first = factors[0] * alive[:, None]
-        return (
-            first.T @ factors[1] if factors[1].ndim == 2 else np.einsum("sp,spq->pq", first, factors[1])
-        ).ravel()
+        return (first.T @ factors[1] if factors[1].ndim == 2 else np.einsum("sp,spq->pq", first, factors[1])).ravel()
 
     def _one_kind(self, theta: Theta, latent: Values) -> Curves:
         at_marking = [self.marking.get(axis.name, ()) + latent for axis in self.axes]

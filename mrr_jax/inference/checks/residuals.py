@@ -45,8 +45,7 @@ def residuals(structure: Structure, estimate: Estimate) -> pd.DataFrame:
     after_marking = np.arange(data.n_occasions) > data.first[:, None]
     values = np.stack([data.covariates[axis.name] for axis in structure.axes], axis=2)
     modelled = [
-        (after_marking | (axis.initial is not None)) & (not axis.process.is_discrete)
-        for axis in structure.axes
+        (after_marking | (axis.initial is not None)) & (not axis.process.is_discrete) for axis in structure.axes
     ]
     row, t, which = np.nonzero(~np.isnan(values) & np.stack(modelled, axis=2))
     scores = np.full(len(row), np.nan)

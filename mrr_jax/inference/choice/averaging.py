@@ -47,14 +47,10 @@ def _one_model(fitted: Fitted, parameter: str, at: pd.DataFrame) -> tuple[Rows, 
     return np.where(np.isin(note, ["", BOUNDARY, FIXED]), value, np.nan), np.where(note == FIXED, 0, se)
 
 
-def _common_rows(
-    fits: Sequence[Fitted], parameter: str, given: pd.DataFrame
-) -> tuple[pd.DataFrame, list[str]]:
+def _common_rows(fits: Sequence[Fitted], parameter: str, given: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
     """The rows of the result, with every variable that any model needs; and the columns that are outcomes."""
     if MIXTURE in given and any(structure.shares for structure, _ in fits):
-        raise ModelError(
-            "Latent classes differ between models, so they are averaged over. Leave mixture= out."
-        )
+        raise ModelError("Latent classes differ between models, so they are averaged over. Leave mixture= out.")
     added = [set(predict(x, y.theta, parameter, given).inputs) - set(given) for x, y in fits]
     classes = {tuple(x.spec.age_classes.items()) for x, _ in fits if "age_class" in x.levels}
     if len(classes) > 1 and "age_class" in given:
@@ -63,9 +59,7 @@ def _common_rows(
     for family, finest in ((OF_AGE, "Age"), (OF_COHORT, "cohort")):
         used = set(family) & set().union(*added)
         if used and (stated := set(family) & set(given)):
-            raise ModelError(
-                f"Some models need more than {min(stated)}. Give {finest.lower()}= in its place."
-            )
+            raise ModelError(f"Some models need more than {min(stated)}. Give {finest.lower()}= in its place.")
         if len(used) > 1 or ("age_class" in used and len(classes) > 1):
             rate = fits[0][0].probabilities.get(parameter)
             given = Cases(fits[0][0], [finest], rate.timing if rate else START).complete(given)[0]
@@ -98,9 +92,7 @@ def average(
     is_probability = bool(outcomes) or parameter in fits[0][0].probabilities
     is_sd = parameter.endswith((".sd", "_sd"))
     if is_sd and len({tuple(getattr(x.process, "log", False) for x in s.axes) for s, _ in fits}) > 1:
-        raise ModelError(
-            "A standard deviation on the log scale cannot be averaged with one in the data's units."
-        )
+        raise ModelError("A standard deviation on the log scale cannot be averaged with one in the data's units.")
     values, ses = np.array([_one_model(fitted, parameter, at) for fitted in fits]).transpose(1, 0, 2)
     weight = np.where(np.isnan(values + ses) & (weights < _NEGLIGIBLE)[:, None], 0, weights[:, None])
     weight /= weight.sum(axis=0)

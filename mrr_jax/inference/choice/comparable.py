@@ -58,10 +58,7 @@ def _axis_difference(a: Structure, x: Axis, b: Structure, y: Axis) -> str:
             "continuous process in both, or the same Classes in both"
         )
     if (x.initial is None) != (y.initial is None):
-        return (
-            f"one conditions on '{x.name}' at marking and the other models it. Give both initial=None, "
-            "or neither"
-        )
+        return f"one conditions on '{x.name}' at marking and the other models it. Give both initial=None, or neither"
     if _same(a, b, [_values(a, x)], [_values(b, y)]):
         return ""
     if x.name != y.name:
@@ -91,9 +88,7 @@ def difference(a: Structure, b: Structure) -> str:
             "histories. Fit both with the same method"
         )
     if a.data is not b.data and not _same(a, b):
-        sizes = " against ".join(
-            f"{x.data.n_animals} animals on {x.data.n_occasions} occasions" for x in (a, b)
-        )
+        sizes = " against ".join(f"{x.data.n_animals} animals on {x.data.n_occasions} occasions" for x in (a, b))
         return (
             f"they are of different animals or histories ({sizes}). Fit both to the same data; if one model "
             "needs a subset, use that subset for both"
@@ -118,9 +113,7 @@ def difference(a: Structure, b: Structure) -> str:
         problems += filter(None, found)
     if set(a.processes) != set(b.processes):
         return _missing_processes(a, b)
-    return (
-        problems[0] if problems else "their covariates belong to different animals. Fit both to the same data"
-    )
+    return problems[0] if problems else "their covariates belong to different animals. Fit both to the same data"
 
 
 def _renamed(x: Axis, y: Axis) -> bool:

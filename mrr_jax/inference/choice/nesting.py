@@ -57,9 +57,7 @@ class _Designs:
             matrix[:, predictor] = 1
         for block in () if isinstance(predictor, int) else predictor:
             slots, values = block.entries(frame, rows, own_effect=0.0)
-            np.add.at(
-                matrix, (np.arange(rows)[:, None], slots), values * (slots < self.structure.public.stop)
-            )
+            np.add.at(matrix, (np.arange(rows)[:, None], slots), values * (slots < self.structure.public.stop))
         return matrix
 
     def law(self, name: str, law: Distribution, timing: Timing, cells: Cells) -> list[Matrix]:

@@ -65,17 +65,13 @@ class Checkpoint:
     def _read(self, content: bytes, job: dict[str, Any]) -> None:
         head, *lines = [_parsed(line) for line in content.split(b"\n")[:-1]] or [None]
         remedy = "It was left as it is. Give another file name, or delete it to start again."
-        if not (
-            isinstance(head, dict) and head.get("format") == _FORMAT and isinstance(head.get("job"), dict)
-        ):
+        if not (isinstance(head, dict) and head.get("format") == _FORMAT and isinstance(head.get("job"), dict)):
             raise ModelError(f"{self.path} exists and is not a checkpoint. {remedy}")
         if head.get("version") != _VERSION:
             raise ModelError(f"The checkpoint {self.path} is from another release of mrr_jax. {remedy}")
         if other := [name for name, value in job.items() if not _agree(head["job"].get(name), value)]:
             what = listing(other[:1] if other[0] == "task" else other)
-            raise ModelError(
-                f"The checkpoint {self.path} is of a different job: it differs in {what}. {remedy}"
-            )
+            raise ModelError(f"The checkpoint {self.path} is of a different job: it differs in {what}. {remedy}")
         for number, line in enumerate(lines, 2):
             if not (isinstance(line, list) and len(line) == 3 and line[2] == _seal(*line[:2])):
                 raise ModelError(

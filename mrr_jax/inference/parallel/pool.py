@@ -34,9 +34,7 @@ def _leave_with(parent: int) -> None:
 
 
 def _start_worker(directory: Path | None) -> None:
-    signal.signal(
-        signal.SIGINT, signal.SIG_IGN
-    )  # Ctrl-C is for the parent, which saves and then stops the pool
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent, which saves and then stops the pool
     threading.Thread(target=_leave_with, args=(os.getppid(),), daemon=True).start()
     if directory:
         cache.enable_cache(directory)

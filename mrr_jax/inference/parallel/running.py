@@ -56,9 +56,7 @@ class Plan:
 
 def replicate_seed(seed: int, number: int) -> int:
     """The seed of one replicate."""
-    return int(
-        np.random.SeedSequence(seed, spawn_key=(number,)).generate_state(1, np.uint64)[0] >> np.uint64(1)
-    )
+    return int(np.random.SeedSequence(seed, spawn_key=(number,)).generate_state(1, np.uint64)[0] >> np.uint64(1))
 
 
 @lru_cache(maxsize=1)

@@ -96,9 +96,7 @@ class BaseProcess:
         if self.initial is not None:
             check_formula(self.initial, "initial=")
 
-    def encode(
-        self, name: str, data: Histories
-    ) -> tuple[Float[np.ndarray, "rows occasions"], tuple[str, ...]]:
+    def encode(self, name: str, data: Histories) -> tuple[Float[np.ndarray, "rows occasions"], tuple[str, ...]]:
         """The values that formulas see, and their labels if they are states."""
         raise NotImplementedError
 
@@ -145,9 +143,7 @@ class NormalProcess(BaseProcess):
         super().__post_init__()
         check_formula(self.initial_sd, "initial_sd=")
 
-    def encode(
-        self, name: str, data: Histories
-    ) -> tuple[Float[np.ndarray, "rows occasions"], tuple[str, ...]]:
+    def encode(self, name: str, data: Histories) -> tuple[Float[np.ndarray, "rows occasions"], tuple[str, ...]]:
         values = data.covariates[name]
         if name in data.levels:
             raise ModelError(
@@ -164,9 +160,7 @@ class NormalProcess(BaseProcess):
     def first_value(self, context: Context) -> LawForm | None:
         if self.initial is None:
             return None
-        mean = Part(
-            f"{context.name}.initial", self.initial, AT_MARKING, start=context.mean, allows_random=True
-        )
+        mean = Part(f"{context.name}.initial", self.initial, AT_MARKING, start=context.mean, allows_random=True)
         sd = Part(f"{context.name}.initial_sd", self.initial_sd, AT_MARKING, "log", np.log(context.sd))
         return LawForm(((mean,), 0, (sd,)), linear_moments)
 
@@ -209,7 +203,5 @@ class ProcessByClass(NormalProcess):
     ) -> tuple[Part]:
         """A parameter that follows `by`."""
         if context.name in parse(self.by or "1").variables:
-            raise ModelError(
-                f"The process of '{context.name}' cannot be by '{context.name}'. Use Process(mean=...)."
-            )
+            raise ModelError(f"The process of '{context.name}' cannot be by '{context.name}'. Use Process(mean=...).")
         return (Part(f"{context.name}.{name}", self.by or "1", timing, link, start, by_class=True, **more),)

@@ -26,9 +26,7 @@ class IID(ProcessByClass):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.initial not in ("1", None) or self.initial_sd != "1":
-            raise ModelError(
-                "IID has the same normal at marking as later. For another, use Process(mean='1')."
-            )
+            raise ModelError("IID has the same normal at marking as later. For another, use Process(mean='1').")
 
     def transition(self, context: Context) -> LawForm:
         mean = self.part(context, "mean", context.mean, timing=ALWAYS)

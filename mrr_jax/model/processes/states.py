@@ -37,9 +37,7 @@ class States(BaseProcess):
         super().__post_init__()
         check_formula(self.transitions, "transitions=")
 
-    def encode(
-        self, name: str, data: Histories
-    ) -> tuple[Float[np.ndarray, "rows occasions"], tuple[str, ...]]:
+    def encode(self, name: str, data: Histories) -> tuple[Float[np.ndarray, "rows occasions"], tuple[str, ...]]:
         values = data.covariates[name]
         if name in data.levels:
             labels = tuple(data.levels[name])
@@ -57,9 +55,7 @@ class States(BaseProcess):
     def transition(self, context: Context) -> LawForm:
         name, labels = context.name, context.levels
         if name in parse(self.transitions).variables:
-            raise ModelError(
-                f"Each move between states of '{name}' has its own coefficients: leave '{name}' out."
-            )
+            raise ModelError(f"Each move between states of '{name}' has its own coefficients: leave '{name}' out.")
         predictors = tuple(
             tuple(
                 Part(
@@ -80,9 +76,7 @@ class States(BaseProcess):
     def first_value(self, context: Context) -> LawForm | None:
         if self.initial is None:
             return None
-        parts = [
-            Part(f"{context.name}.initial[{to}]", self.initial, AT_MARKING, "odds") for to in context.levels
-        ]
+        parts = [Part(f"{context.name}.initial[{to}]", self.initial, AT_MARKING, "odds") for to in context.levels]
         return LawForm((0, *((part,) for part in parts[1:])), None)
 
 
@@ -104,21 +98,15 @@ class Classes(States):
         except (TypeError, ValueError):
             values = ()
         if not (0 < len(values) < _MOST_STATES and np.isfinite(values).all() and (np.diff(values) > 0).all()):
-            raise ModelError(
-                f"Classes needs a short list of increasing numbers, such as [15, 20], not {cuts!r}."
-            )
+            raise ModelError(f"Classes needs a short list of increasing numbers, such as [15, 20], not {cuts!r}.")
         object.__setattr__(self, "cuts", values)
         super().__init__(transitions=transitions, initial=initial)
 
-    def encode(
-        self, name: str, data: Histories
-    ) -> tuple[Float[np.ndarray, "rows occasions"], tuple[str, ...]]:
+    def encode(self, name: str, data: Histories) -> tuple[Float[np.ndarray, "rows occasions"], tuple[str, ...]]:
         values, cuts = data.covariates[name], [f"{cut:.12g}" for cut in self.cuts]
         labels = (f"<{cuts[0]}", *(f"{low}..{high}" for low, high in pairwise(cuts)), f"{cuts[-1]}+")
         if name not in data.levels:
-            return np.where(
-                np.isnan(values), np.nan, np.searchsorted(self.cuts, values, side="right")
-            ), labels
+            return np.where(np.isnan(values), np.nan, np.searchsorted(self.cuts, values, side="right")), labels
         if tuple(data.levels[name]) != labels:
             raise ModelError(f"Classes bins numbers, but '{name}' holds labels. Use States().")
         return values, labels

@@ -24,8 +24,7 @@ _STRIP = 0.16  # of the axes, for the chance of being alive
 def _path(ax: Axes, x: Places, rows: pd.DataFrame, name: str, level: float) -> Entries:
     colour, measured = style.COLOURS[0], rows[f"{name}_measured"].to_numpy(bool)
     mean, lower, upper = (
-        rows[f"{name}_{part}"].where(rows["alive"] >= _UNLIKELY).to_numpy()
-        for part in ("mean", "lower", "upper")
+        rows[f"{name}_{part}"].where(rows["alive"] >= _UNLIKELY).to_numpy() for part in ("mean", "lower", "upper")
     )
     ax.plot(x, mean, color=colour, linewidth=1)
     entries: Entries = []

@@ -43,18 +43,12 @@ def growth(ax: Axes, table: pd.DataFrame, data: Histories, name: str) -> None:
     dots = _cloud(ax, age, data.covariates[name][measured], 0.2 * scale.step)
     simulated, observed = style.COLOURS[:2]
     for quantile, rows in table.groupby("quantile"):
-        band = ax.fill_between(
-            rows["age"], rows["lower"], rows["upper"], color=simulated, alpha=style.BAND_ALPHA, lw=0
-        )
+        band = ax.fill_between(rows["age"], rows["lower"], rows["upper"], color=simulated, alpha=style.BAND_ALPHA, lw=0)
         (line,) = ax.plot(rows["age"], rows["simulated"], "-" if quantile == 0.5 else "--", color=simulated)
-        (marks,) = ax.plot(
-            rows["age"], rows["observed"], "o", color=observed, markersize=4.5, mec="white", mew=0.5
-        )
+        (marks,) = ax.plot(rows["age"], rows["observed"], "o", color=observed, markersize=4.5, mec="white", mew=0.5)
         if len(groups) == 1:
             ax.errorbar(rows["age"], rows["simulated"], xerr=0.3, color=simulated, zorder=1.5)
-            ax.bar(
-                rows["age"], rows["upper"] - rows["lower"], 0.6, rows["lower"], color=simulated, alpha=0.18
-            )
+            ax.bar(rows["age"], rows["upper"] - rows["lower"], 0.6, rows["lower"], color=simulated, alpha=0.18)
     scale.mark(ax, "age")
     ax.set_ylabel(style.literal(name))
     shares = ", ".join(f"{100 * quantile:g}%" for quantile in table["quantile"].unique())
@@ -82,9 +76,7 @@ def _residuals_normal(ax: Axes, residuals: pd.Series) -> None:
     rank = np.arange(1, n + 1)
     if n > _MOST_DOTS:
         rank = np.unique(np.ceil(n * special.ndtr(np.linspace(-6, 6, _MOST_DOTS))).astype(int))
-    low, middle, high = (
-        special.ndtri(special.betaincinv(rank, n + 1 - rank, p)) for p in (0.025, 0.5, 0.975)
-    )
+    low, middle, high = (special.ndtri(special.betaincinv(rank, n + 1 - rank, p)) for p in (0.025, 0.5, 0.975))
     band = ax.fill_between(middle, low, high, color=style.COLOURS[0], alpha=style.BAND_ALPHA, lw=0)
     (line,) = ax.plot(middle, middle, color=style.COLOURS[0], linewidth=1)
     (dots,) = ax.plot(middle, np.sort(residuals)[rank - 1], ".", color="black", markersize=3, rasterized=True)

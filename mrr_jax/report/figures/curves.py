@@ -72,11 +72,7 @@ class Curves:
     def natural_x(self) -> str:
         """A measurement if there is one, else the occasion, the age, or a factor."""
         counts, given = self.inputs.nunique(), self.given
-        varying = [
-            name
-            for name in dict.fromkeys([*_ORDERED, self.parameter, *self.inputs])
-            if counts.get(name, 0) > 1
-        ]
+        varying = [name for name in dict.fromkeys([*_ORDERED, self.parameter, *self.inputs]) if counts.get(name, 0) > 1]
         choices = [
             *(name for name in self.numbers if name in given and counts[name] > MOST_SERIES),
             *(name for name in self.numbers if name not in given),
@@ -94,9 +90,7 @@ class Curves:
         if x in variables.occasions:
             values = variables.occasions[x]
             return pd.DataFrame({x: values[np.isfinite(values)]})
-        found = pd.DataFrame(variables.frame([x, *classes], self.timing, seen.animal, seen.t)).dropna(
-            subset=x
-        )
+        found = pd.DataFrame(variables.frame([x, *classes], self.timing, seen.animal, seen.t)).dropna(subset=x)
         every = variables.covariates.get(x, variables.attributes.get(x, np.zeros(0)))
         return found if len(found) else pd.DataFrame({x: every[~np.isnan(every)]})
 
@@ -175,8 +169,6 @@ def _independent(table: pd.DataFrame, settled: list[str], names: list[str]) -> l
     kept: list[str] = []
     for name in names:
         before = [*settled, *kept]
-        if len(table.drop_duplicates([*before, name])) > (
-            len(table.drop_duplicates(before)) if before else 1
-        ):
+        if len(table.drop_duplicates([*before, name])) > (len(table.drop_duplicates(before)) if before else 1):
             kept.append(name)
     return kept

@@ -29,9 +29,7 @@ def _curve(ax: Axes, series: Series, k: int) -> Any:
         line = line.assign(x=line["x"].astype(float)).sort_values("x")
         (handle,) = ax.plot(line["x"], line["estimate"], color=colour, **look)
         if is_single:
-            ax.fill_between(
-                line["x"], line["lower"], line["upper"], color=colour, alpha=style.BAND_ALPHA, lw=0
-            )
+            ax.fill_between(line["x"], line["lower"], line["upper"], color=colour, alpha=style.BAND_ALPHA, lw=0)
     return handle
 
 
@@ -152,9 +150,7 @@ def plot(
     elif rugs:
         low, high = ax.get_ylim()
         ax.set_ylim(low - (high - low) * 1.2 * rugs * _RUG_HEIGHT, high)
-    title = (
-        _title(structure, every[0]) if len(every) == 1 else "Probability" if is_probability else "Estimate"
-    )
+    title = _title(structure, every[0]) if len(every) == 1 else "Probability" if is_probability else "Estimate"
     ax.set_ylabel(style.literal(title))
     if any(len(series.lines) == 1 and series.lines[0]["lower"].notna().any() for series in all_series):
         remarks.insert(0, f"{100 * level:g}% intervals")

@@ -41,9 +41,7 @@ class Scale:
         ax.set_xlim(places.min() - 0.6 * self.step, places.max() + 0.6 * self.step)
         if self.is_numeric:
             is_whole = bool((places % 1 == 0).all())
-            ax.xaxis.set_major_locator(
-                MaxNLocator("auto", steps=[1, 2, 5, 10], integer=is_whole, min_n_ticks=1)
-            )
+            ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=is_whole, min_n_ticks=1))
             ax.ticklabel_format(axis="x", useOffset=False, style="plain")
             return
         every = -(-len(places) // _MOST_TICKS)

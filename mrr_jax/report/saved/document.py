@@ -94,9 +94,7 @@ def save(structure: Structure, estimate: Estimate, path: FilePath) -> None:
     try:
         _rebuild(_parse(text.encode("ascii"), str(path)), Specification, None)
     except _MALFORMED as error:
-        raise DataError(
-            f"{path} was not written, because it would not load again: {_reason(error)}."
-        ) from None
+        raise DataError(f"{path} was not written, because it would not load again: {_reason(error)}.") from None
     write_whole(path, text)
 
 

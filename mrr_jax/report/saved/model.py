@@ -32,9 +32,7 @@ _PROCESSES: dict[str, type[BaseProcess]] = {
 def _process_to_json(name: str, process: BaseProcess) -> dict[str, Any]:
     kind = type(process).__name__
     if _PROCESSES.get(kind) is not type(process):
-        raise ModelError(
-            f"The process of '{name}' is a class of your own ({kind}), which a file cannot hold."
-        )
+        raise ModelError(f"The process of '{name}' is a class of your own ({kind}), which a file cannot hold.")
     return {"process": kind, "options": {x.name: getattr(process, x.name) for x in fields(process)}}
 
 
