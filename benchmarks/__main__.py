@@ -10,40 +10,19 @@ import argparse
 import json
 import multiprocessing
 import os
-import platform
-import re
 from concurrent.futures import ProcessPoolExecutor
-from datetime import date
 from importlib import import_module
-from importlib.metadata import version
 from pathlib import Path
 
 from benchmarks import presentation
-from benchmarks.common import Results, Setting, SkippedError
+from benchmarks.common import Setting, SkippedError
 
 HOMES = {
-    "hardware": "__main__",
+    "hardware": "common",
     **dict.fromkeys(("tmb", "compiled", "commands", "five_models"), "sheep"),
     **dict.fromkeys(("baselines", "floor"), "baselines"),
     **dict.fromkeys(("quadrature", "shapes", "animals"), "scaling"),
 }
-
-
-def hardware(setting: Setting) -> Results:
-    """Where and when the figures were measured."""
-    import jax
-
-    info = Path("/proc/cpuinfo")
-    named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    return {
-        "date": date.today().isoformat(),
-        "processor": named.group(1) if named else platform.processor(),
-        "cores": os.cpu_count(),
-        "memory_gb": os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 1e9,
-        "device": os.environ.get("MRR_JAX_DEVICE") or jax.devices()[0].device_kind,
-        "python": platform.python_version(),
-        **{name: version(name) for name in ("mrr_jax", "jax", "numpy")},
-    }
 
 
 def main() -> None:

@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import json
+import os
+import platform
+import re
 import resource
 import statistics
 import subprocess
@@ -10,6 +13,8 @@ import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from datetime import date
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -40,6 +45,23 @@ class Setting:
 
 class SkippedError(Exception):
     """Something that a measurement needs is absent."""
+
+
+def hardware(setting: Setting) -> Results:
+    """Where and when the figures were measured."""
+    import jax
+
+    info = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    return {
+        "date": date.today().isoformat(),
+        "processor": named.group(1) if named else platform.processor(),
+        "cores": os.cpu_count(),
+        "memory_gb": os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 1e9,
+        "device": os.environ.get("MRR_JAX_DEVICE") or jax.devices()[0].device_kind,
+        "python": platform.python_version(),
+        **{name: version(name) for name in ("mrr_jax", "jax", "numpy")},
+    }
 
 
 def sheep_model(number: int) -> mrr.Model:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
+from dataclasses import fields
 from typing import Any
 
 import click
@@ -106,10 +107,9 @@ def parse_process(text: str) -> Any:
         options[first] = [_number(cut, "classes:") for cut in argument.split(",")]
     elif argument:
         options[first] = argument
-    for key in options.keys() - process.__dataclass_fields__.keys():
-        raise mrr.ModelError(
-            f"The process '{name}' has no option '{key}'. It has: {', '.join(x for x in vars(process(**({first: [0]} if first == 'cuts' else {}))))}."
-        )
+    for key in options.keys() - {field.name for field in fields(process)}:
+        known = ", ".join(field.name for field in fields(process))
+        raise mrr.ModelError(f"The process '{name}' has no option '{key}'. It has: {known}.")
     return process(**options)
 
 

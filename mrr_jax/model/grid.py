@@ -19,7 +19,8 @@ class Grid:
     Args:
         m: The number of points.
         rule: "uniform" weights the density at equally spaced points by their spacing; "legendre" is
-            Gauss-Legendre, in pieces if a formula has jumps or corners; "paper" takes the probability of each of `m` equal bins, as Langrock & King did.
+            Gauss-Legendre, in pieces if a formula has jumps or corners; "paper" takes the probability of each
+            of `m` equal bins, as Langrock & King did.
         range: The lower and upper bound, in the data's units. The paper's rule defaults to 0.8 times the
             smallest and 1.2 times the largest measured value, and the others to a range that covers the process.
     """

@@ -44,7 +44,7 @@ class Sketch:
 
 
 def sources(structure: Structure) -> dict[str, Source]:
-    """Everything that has tables, by their name. Laws go by position, so that a renamed covariate recompiles nothing."""
+    """Everything that has tables, by name. Laws go by position, so that a renamed covariate recompiles nothing."""
     laws = {
         f"{stage} {a}": law
         for a, axis in enumerate(structure.axes)

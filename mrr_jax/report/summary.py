@@ -82,9 +82,8 @@ def _data_section(structure: Structure) -> Section:
     ]
     for name in structure.processes:
         measured = counts @ (~np.isnan(data.covariates[name])).sum(axis=1)
-        lines.append(
-            f"{name}: recorded at {measured} live encounters, unrecorded at {seen - measured} ({1 - measured / seen:.0%})"
-        )
+        missed = seen - measured
+        lines.append(f"{name}: recorded at {measured} live encounters, unrecorded at {missed} ({missed / seen:.0%})")
     return Section("Data", (*lines, *data.notes))
 
 

@@ -174,5 +174,5 @@ def test_each_simulation_draws_new_years():
 def test_refusals(data):
     with pytest.raises(mrr.ModelError, match=r"both 'time' and '\(1\|time\)'"):
         mrr.Model(survival="time + (1|time)").fit(data)
-    with pytest.raises(mrr.ModelError, match="no term per animal"):
+    with pytest.raises(mrr.ModelError, match="no likelihood per animal"):
         MODEL.likelihood(data).per_animal(np.zeros(5))

@@ -1,0 +1,69 @@
+"""The public names, their arguments and the command's flags are those of interface.txt.
+
+A line there is a promise: add new ones, and change one only so that every call it allowed still works.
+"""
+
+import inspect
+import re
+from pathlib import Path
+
+import click
+import pytest
+
+import mrr_jax as mrr
+from mrr_jax.cli.main import main
+
+pytestmark = pytest.mark.core
+HERE = Path(__file__).parent
+
+
+def call(name, function):
+    signature = inspect.signature(function)
+    bare = [x.replace(annotation=x.empty) for x in signature.parameters.values() if x.name != "self"]
+    return f"{name}{inspect.Signature(bare)}"
+
+
+def members(name, kind):
+    for member in sorted({*dir(kind), *inspect.get_annotations(kind)}):
+        if not member.startswith("_"):
+            found = getattr(kind, member, None)
+            yield call(f"{name}.{member}", found) if inspect.isfunction(found) else f"{name}.{member}"
+
+
+def python_interface():
+    for name in mrr.__all__:
+        found = getattr(mrr, name)
+        if inspect.ismodule(found):
+            yield from (call(f"{name}.{x}", getattr(found, x)) for x in found.__all__)
+        elif inspect.isfunction(found):
+            yield call(name, found)
+        elif issubclass(found, Exception):
+            yield f"{name} < {found.__base__.__name__}"
+        elif name in ("Bootstrap", "Fit", "Likelihood", "Posterior", "Study"):  # users get these, and never make them
+            yield from members(name, found)
+        else:
+            yield call(name, found)
+            yield from members(name, found) if name in ("Histories", "Model") else ()
+
+
+def command_interface(words="mrr-jax", command=main):
+    spellings = [
+        "/".join(x.opts + x.secondary_opts) if isinstance(x, click.Option) else x.name.upper() for x in command.params
+    ]
+    yield " ".join([words, *spellings])
+    if isinstance(command, click.Group):
+        for name in command.list_commands(context := click.Context(command)):
+            yield from command_interface(f"{words} {name}", command.get_command(context, name))
+
+
+def test_the_interface_is_as_promised():
+    assert [*python_interface(), *command_interface()] == (HERE / "interface.txt").read_text().splitlines()
+
+
+def test_the_reference_names_all_of_it():
+    page = HERE.parent / "docs" / "reference.md"
+    if not page.exists():
+        pytest.skip("the tests are away from the manual")
+    words = set(re.findall(r"\w+", page.read_text()))
+    names = [*mrr.__all__, *(x for kind in (mrr.Fit, mrr.Model, mrr.Likelihood) for x in dir(kind) if x[0] != "_")]
+    assert [x for x in [*names, *main.list_commands(click.Context(main))] if x not in words] == []
