@@ -7,12 +7,14 @@ from typing import Any
 
 import jax
 
-# The engine is a few hundred small loops. On a CPU, XLA's newer emitters and its library calls take longer to
-# compile and to start than they save.
+# The engine is a few hundred small loops. XLA's newer emitters take longer to compile them than they save, and
+# its library pays only for matrix products. Splitting one loop between threads costs more than the loop does,
+# so the cores take whole chunks instead.
 CPU: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
-    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
 
 

@@ -20,7 +20,7 @@ from jaxtyping import Array, Float
 from mrr_jax.engine.arithmetic import Arithmetic, Logs, Plain
 from mrr_jax.engine.gathering import add_at, take, take_many
 from mrr_jax.engine.kernels import integrate, log_factors
-from mrr_jax.engine.sweep import Pools, sweep
+from mrr_jax.engine.sweep import ByType, Pools, Step, sweep
 from mrr_jax.engine.tables import evaluate_tables
 from mrr_jax.engine.tensors import (
     END,
@@ -64,20 +64,19 @@ def _combine(arithmetic: Arithmetic, stop: list[Vectors], go: list[Vectors], ahe
     return reduce(arithmetic.plus, parts)
 
 
-def _occasion(program: Program, shapes: dict, which: dict, constants: tuple, now: dict, ahead: dict) -> Pools:
-    """The vectors of one occasion's nodes whose next node is hidden too."""
+def _expect(program: Program, constants: tuple, laws: dict, ahead: ByType) -> ByType:
+    """The sums over the next grid, for one occasion's nodes whose next node is hidden too."""
     arithmetic, (kernels, axes) = Logs if program.in_logs else Plain, constants
+    factors = kernels | {step: _factors(program, step, arithmetic, law, axes) for step, law in laws.items()}
+    return {step: integrate(arithmetic, factors[step], vectors) for step, vectors in ahead.items()}
+
+
+def _vectors(arithmetic: Arithmetic, shapes: dict, chances: dict, expected: ByType) -> Pools:
+    """The vectors of those nodes."""
     parts: dict[int, list[Vectors]] = {}
-    for step, (stop, go, law) in sorted(now.items()):
-        if law is None:
-            factors = jax.tree.map(partial(take, index=which[step]), kernels[step])
-        else:
-            factors = _factors(program, step, arithmetic, law, axes)
-        u, shape = (
-            _combine(arithmetic, stop, go, integrate(arithmetic, factors, ahead[step])),
-            shapes[step[0]],
-        )
-        parts.setdefault(step[0], []).append(jnp.broadcast_to(u, ahead[step].shape[:2] + shape).reshape(-1, *shape))
+    for step, (stop, go) in sorted(chances.items()):
+        u, shape = _combine(arithmetic, stop, go, expected[step]), shapes[step[0]]
+        parts.setdefault(step[0], []).append(jnp.broadcast_to(u, expected[step].shape[:2] + shape).reshape(-1, *shape))
     return {kind: jnp.concatenate(part) for kind, part in parts.items()}
 
 
@@ -145,24 +144,13 @@ class _Pass:
         scanned = sorted(filter(is_scanned, steps))
         if not scanned:
             return leaves
-        which = {step: steps[step].kernel for step in scanned if steps[step].kernel is not None}
-        kernels = {step: _factors(self.program, step, arithmetic, self.law(step), self.axes) for step in which}
-        inputs = {
-            step: (
-                *(self.chances(step, x, arithmetic) for x in (_STOP, _GO)),
-                None if step in which else self.law(step),
-            )
-            for step in scanned
-        }
-        occasion = partial(_occasion, self.program, {kind: grid_shape(kind, self.mesh) for kind in leaves})
-        return sweep(
-            occasion,
-            {step: steps[step].target for step in scanned},
-            which,
-            (kernels, self.axes),
-            inputs,
-            leaves,
-        )
+        laws = {step: self.law(step) for step in scanned}
+        lasting = [step for step in scanned if steps[step].laws.ndim == 2]
+        kernels = {step: _factors(self.program, step, arithmetic, laws.pop(step), self.axes) for step in lasting}
+        chances = {step: tuple(self.chances(step, part, arithmetic) for part in (_STOP, _GO)) for step in scanned}
+        shapes = {kind: grid_shape(kind, self.mesh) for kind in leaves}
+        work = Step(partial(_expect, self.program), partial(_vectors, arithmetic, shapes))
+        return sweep(work, {step: steps[step].target for step in scanned}, (kernels, self.axes), laws, chances, leaves)
 
     def per_animal(self, bounded: bool) -> Float[Array, "animals *parts"]:
         """If `bounded`, two parts: an upper bound, exact unless terms underflowed, and how many did."""

@@ -49,6 +49,7 @@ class Steps(NamedTuple):
 
     Outcomes are positions in a probability's table: twice the row, plus 1 for the complement. Survival
     and death have one entry per block if its lanes share them. An animal known to survive has recovery 0.
+    Laws and values have one entry per block, and no dimension for occasions if each block keeps its kernel.
     """
 
     outcomes: tuple[Int[Array, "*#lanes"], ...]  # recapture here; survival; death; recovery
@@ -56,7 +57,6 @@ class Steps(NamedTuple):
     values: Float[Array, "*blocks 2 axes"]  # what was measured at the source and at the target
     target: Int[Array, "*lanes"]  # the target's row in its kind's pool
     animal: Int[Array, "*lanes"] | None  # whose term this is, counted from 1; 0 for padding
-    kernel: Int[Array, "occasions blocks"] | None  # which of `laws`, if blocks share their kernels
 
 
 class Chunk(NamedTuple):

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import islice, product
 from typing import Any
 
 import jax
@@ -17,6 +18,7 @@ from mrr_jax.data.histories import Histories
 from mrr_jax.engine import compiled
 from mrr_jax.engine.tensors import WIDE_POINTS, Mesh
 from mrr_jax.inference.placement import placement
+from mrr_jax.inference.threads import in_order
 from mrr_jax.model import mesh as meshes
 from mrr_jax.model.chunks import Piece, merge_histories, pieces
 from mrr_jax.model.grid import Quadrature
@@ -156,20 +158,34 @@ class Objective:
                 return results
             self._take_more_care()
 
-    def each(self, function: Callable, *vectors: Theta) -> Iterator[Any]:
-        """One of the engine's functions on every chunk. After an underflow, calls take more care."""
-        if self._is_queued:
-            yield from self._queued(function, [vectors])[0]
-            return
-        padded = [self.padded(vector) for vector in vectors]
-        for k, (chunk, mesh) in enumerate(self.inputs):
-            while True:
-                with jax.enable_x64(True):
-                    result = jax.device_get(self.prepare(function)[k].result()(chunk, mesh, *padded))
-                if self.program.in_logs or _is_finite(result):
+    def _threaded(self, function: Callable, arguments: Sequence[Sequence[Theta]]) -> Iterator[Any]:
+        """The results for each set of vectors in turn, piece by piece."""
+
+        def call(ready: list, task: tuple[list[Theta], int]) -> Any:
+            vectors, k = task
+            with jax.enable_x64(True):
+                return jax.device_get(ready[k].result()(*self.inputs[k], *vectors))
+
+        padded = [[self.padded(vector) for vector in vectors] for vectors in arguments]
+        tasks, done = list(product(padded, range(len(self.inputs)))), 0
+        while done < len(tasks):
+            for result in in_order(partial(call, self.prepare(function)), tasks[done:]):
+                if not (self.program.in_logs or _is_finite(result)):
+                    self._take_more_care()
                     break
-                self._take_more_care()
-            yield result
+                done += 1
+                yield result
+
+    def _results(self, function: Callable, arguments: Sequence[Sequence[Theta]]) -> Iterator[Any]:
+        """After an underflow, calls take more care."""
+        if not self._is_queued:
+            return self._threaded(function, arguments)
+        batches = [arguments] if self.placement.is_wide else [[vectors] for vectors in arguments]
+        return (part for batch in batches for parts in self._queued(function, batch) for part in parts)
+
+    def each(self, function: Callable, *vectors: Theta) -> Iterator[Any]:
+        """One of the engine's functions on every chunk."""
+        return self._results(function, [vectors])
 
     def value_and_grad(self, theta: Theta) -> tuple[float, Theta]:
         """The log-likelihood and its gradient."""
@@ -196,11 +212,8 @@ class Objective:
     ) -> Float[np.ndarray, "coefficients k"]:
         """`compiled.curvature` or `compiled.skew` for each direction."""
         result = np.zeros(directions.shape)
-        arguments = [(theta, direction) for direction in directions.T]
-        columns: Iterable[Iterable] = (self.each(function, *vectors) for vectors in arguments)
-        if self.placement.is_wide:
-            columns = self._queued(function, arguments)
-        for k, parts in enumerate(columns):
-            result[1:, k] = sum(part[1 : len(theta)] for part in parts)
+        parts = self._results(function, [(theta, direction) for direction in directions.T])
+        for k in range(directions.shape[1]):
+            result[1:, k] = sum(part[1 : len(theta)] for part in islice(parts, len(self.pieces)))
             tick(f"standard errors, {k + 1} of {directions.shape[1]}")
         return result

@@ -14,6 +14,7 @@ from mrr_jax.model import capacity as capacities
 from mrr_jax.model.distinct import distinct
 from mrr_jax.model.nodes import single_releases, whole_histories
 from mrr_jax.model.packing import pack
+from mrr_jax.model.schedule import schedules
 from mrr_jax.model.sketch import Rows, program, sketch, sources
 from mrr_jax.model.structure import Structure
 from mrr_jax.model.variables import Index, Variables
@@ -89,7 +90,7 @@ def pieces(
         else:
             nodes = single_releases(structure, variables, rows, released)
         draft = sketch(structure, variables, rows, nodes)
-        plans = capacities.schedules(draft)
+        plans = schedules(draft, data.n_occasions - 1)
         capacity = like[-1].capacity if like else None
         if capacity is None or capacities.overflow(draft, plans, capacity) > 1:
             capacity = capacities.choose(family, draft, plans, data.n_occasions, may_split and len(rows) > 1)

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from mrr_jax.engine.tensors import END, KNOWN, Chunk, Steps, StepType, Table
-from mrr_jax.model.capacity import Capacity, Schedule
-from mrr_jax.model.distinct import rank_within
+from mrr_jax.model.capacity import Capacity
+from mrr_jax.model.schedule import Layout, Schedule
 from mrr_jax.model.sketch import Rows, Sketch
 from mrr_jax.model.variables import Index
 
@@ -31,14 +31,6 @@ def _table(rows: Rows, length: int, width: int) -> Table:
     return Table(coefficient, value, fixed, interval)
 
 
-def _lanes(plan: Schedule, lanes: int, same_survival: bool) -> Index:
-    """Each step's lane within its occasion. A block's lanes all have the same kernel."""
-    t, sizes, group = plan.groups(same_survival)
-    blocks = -(-sizes // lanes)
-    before = np.cumsum(blocks) - blocks
-    return (before - before[np.searchsorted(t, t)])[group] * lanes + rank_within(group)
-
-
 def pack(
     sketch: Sketch, plans: dict[StepType, Schedule], capacity: Capacity, counts: Float[np.ndarray, " animals"]
 ) -> tuple[Chunk, dict[StepType, Index]]:
@@ -57,11 +49,13 @@ def pack(
             start += capacity["lanes", step]
         widths = {x: capacity["blocks", x] * capacity["lanes", x] for x in types if x[0] == kind and x not in flat}
         for step, width in widths.items():
-            shapes[step], t = (
+            shapes[step], t, lane = (
                 (capacity["occasions"], capacity["blocks", step], capacity["lanes", step]),
-                sketch.nodes.t[members[step]],
+                _NOBODY,
+                _NOBODY,
             )
-            lane = _lanes(plans[step], shapes[step][2], ("same survival", step) in capacity) if len(t) else _NOBODY
+            if step in plans:
+                t, lane = plans[step].t, plans[step].lanes(Layout.of(capacity, step))
             places[step] = t * width + lane
             in_pool[members[step]] = start + t * sum(widths.values()) + lane
             start += width
@@ -69,19 +63,15 @@ def pack(
     steps = {}
     for step, nodes in members.items():
         shape, place = shapes[step], places[step]
-        laws, values, kernel = sketch.laws[nodes], sketch.values[nodes], None
+        laws, values, layout = sketch.laws[nodes], sketch.values[nodes], Layout.of(capacity, step)
         by_block = (place, shape) if step in flat else (place // shape[2], shape[:2])
-        by_law = by_block
-        if ("kernels", step) in capacity:
-            which, examples = (plans[step].kernel, plans[step].examples) if len(nodes) else (_NOBODY, _NOBODY)
-            kernel, laws, values = _placed(which, *by_block), laws[examples], values[examples]
-            by_law = np.arange(len(examples)), (capacity["kernels", step],)
+        by_law = (by_block[0] % shape[1], shape[1:2]) if layout.lasting else by_block
         outcomes = [_placed(column, place, shape) for column in sketch.outcomes[nodes].T]
-        if ("same survival", step) in capacity:
+        if layout.same_survival:
             outcomes[1:3] = [_placed(column, *by_block)[..., None] for column in sketch.outcomes[nodes, 1:3].T]
         target = _placed(in_pool[sketch.next[nodes]], place, shape)
         animal = _placed(sketch.nodes.owner[nodes] + 1, place, shape) if step[0] <= KNOWN else None
-        steps[step] = Steps(tuple(outcomes), _placed(laws, *by_law), _placed(values, *by_law), target, animal, kernel)
+        steps[step] = Steps(tuple(outcomes), _placed(laws, *by_law), _placed(values, *by_law), target, animal)
     tables = {key: _table(rows, capacity["rows", key], capacity["width", key]) for key, rows in sketch.tables.items()}
     weights, constants = (_placed(x, slice(len(counts)), (capacity["animals"],)) for x in (counts, sketch.constants))
     return Chunk(tables, steps, weights, constants), places
