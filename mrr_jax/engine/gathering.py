@@ -1,4 +1,4 @@
-"""Row look-ups. Each costs a loop to compile and, in the gradient, a scatter, so narrow ones are made together."""
+"""Row look-ups. In the gradient each is a scatter, which costs a loop to compile, so narrow ones share one."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from itertools import accumulate
 from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
@@ -24,6 +25,30 @@ def add_at(rows: Float[Array, "rows *rest"], index: Int[Array, "*lanes"], values
     return rows.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def _take_together(tables: list[Array], sources: tuple[int, ...], indices: list[Array]) -> list[Array]:
+    starts = list(accumulate(map(len, tables), initial=0))
+    flat = [index.ravel() + starts[source] for source, index in zip(sources, indices, strict=True)]
+    parts = jnp.split(take(jnp.concatenate(tables), jnp.concatenate(flat)), list(accumulate(map(len, flat)))[:-1])
+    return [part.reshape(index.shape + part.shape[1:]) for part, index in zip(parts, indices, strict=True)]
+
+
+def _take_apart(tables: list[Array], sources: tuple[int, ...], indices: list[Array]) -> list[Array]:
+    return [take(tables[source], index) for source, index in zip(sources, indices, strict=True)]
+
+
+def _forward(tables: list[Array], sources: tuple[int, ...], indices: list[Array]) -> tuple[list[Array], tuple]:
+    return _take_apart(tables, sources, indices), (tables, indices)
+
+
+def _backward(sources: tuple[int, ...], saved: tuple, pulls: list[Array]) -> tuple:
+    tables, indices = saved
+    return jax.vjp(lambda x: _take_together(x, sources, indices), tables)[1](pulls)[0], None
+
+
+_take_narrow = jax.custom_vjp(_take_apart, nondiff_argnums=(1,))
+_take_narrow.defvjp(_forward, _backward)
+
+
 def take_many(requests: Mapping[Key, tuple[Array, Int[Array, "..."]]]) -> dict[Key, Array]:
     """`take` for each pair of rows and positions."""
     groups: dict[tuple[int, ...], list[Key]] = {}
@@ -33,11 +58,10 @@ def take_many(requests: Mapping[Key, tuple[Array, Int[Array, "..."]]]) -> dict[K
             groups.setdefault(rows.shape[1:], []).append(key)
         else:
             found[key] = take(rows, index)
-    for rest, keys in groups.items():
+    for keys in groups.values():
         tables = {id(requests[key][0]): requests[key][0] for key in keys}
-        starts = dict(zip(tables, accumulate(map(len, tables.values()), initial=0), strict=False))
-        indices = [requests[key][1].ravel() + starts[id(requests[key][0])] for key in keys]
-        taken = take(jnp.concatenate(list(tables.values())), jnp.concatenate(indices))
-        for key, part in zip(keys, jnp.split(taken, list(accumulate(map(len, indices)))[:-1]), strict=True):
-            found[key] = part.reshape(requests[key][1].shape + rest)
+        sources = tuple(list(tables).index(id(requests[key][0])) for key in keys)
+        found.update(
+            zip(keys, _take_narrow(list(tables.values()), sources, [requests[key][1] for key in keys]), strict=True)
+        )
     return found

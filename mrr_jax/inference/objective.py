@@ -90,7 +90,8 @@ class Objective:
     def _lay(self, quadrature: Quadrature) -> None:
         structure, self.quadrature, place = self.structure, quadrature, self.placement
         # Processes must pad alike, so what one has done alone must not bear on what they do together.
-        self.points = meshes.axis_points(structure, quadrature, (self.program.transitions, len(place.devices)))
+        family = program(structure), tuple(self.pieces[-1].capacity.items()), len(place.devices)
+        self.points = meshes.axis_points(structure, quadrature, family)
         mixing = meshes.mixing(structure, quadrature.normal_points)
         made: dict[int, Mesh] = {}
         self.meshes = []
@@ -164,7 +165,8 @@ class Objective:
         def call(ready: list, task: tuple[list[Theta], int]) -> Any:
             vectors, k = task
             with jax.enable_x64(True):
-                return jax.device_get(ready[k].result()(*self.inputs[k], *vectors))
+                result = ready[k].result()(*self.inputs[k], *vectors)
+            return jax.device_get(result) if isinstance(result, tuple) else np.asarray(result)
 
         padded = [[self.padded(vector) for vector in vectors] for vectors in arguments]
         tasks, done = list(product(padded, range(len(self.inputs)))), 0

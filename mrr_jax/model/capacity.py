@@ -47,7 +47,8 @@ def _new(sketch: Sketch, plans: dict[StepType, Schedule], occasions: int) -> Cap
     for key, rows in sketch.tables.items():
         # Small tables all get the same size, so that "1" and "time" share a program.
         capacity["rows", key] = _roomy(rows.room + 1, 64 if rows.fixed is not None and not key[1] else 16)
-        capacity["width", key] = rounded(rows.value.shape[2], 2, 4)
+        # Survival's formula is the one that users vary most.
+        capacity["width", key] = rounded(rows.value.shape[2], 4 if key[0] == "survival" else 2, 4)
     for step, members in sketch.members.items():
         if step not in plans:
             capacity["lanes", step] = _roomy(len(members), 16)
@@ -75,11 +76,17 @@ def _cost(capacity: Capacity) -> float:
 
 
 def overflow(sketch: Sketch, plans: dict[StepType, Schedule], capacity: Capacity) -> float:
-    """The largest ratio of what is needed to what there is room for."""
-    return max(
-        size / capacity[name] if name in capacity else math.inf
-        for name, size in _needs(sketch, plans, capacity).items()
-    )
+    """The largest ratio of what is needed to what there is room for; infinite if fewer animals would not help."""
+    worst = 0.0
+    for name, size in _needs(sketch, plans, capacity).items():
+        kind, key = name if isinstance(name, tuple) else (name, None)
+        is_stuck = kind in ("width", "occasions") or (
+            kind == "rows" and 4 * sketch.tables[key].room < len(sketch.constants)
+        )
+        if name not in capacity or (is_stuck and size > capacity[name]):
+            return math.inf
+        worst = max(worst, size / capacity[name])
+    return worst
 
 
 def choose(
