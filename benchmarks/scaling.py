@@ -40,7 +40,7 @@ def _write(path: Path, animals: int) -> None:
 def _measure(path: Path, is_hard: bool, with_fit: bool) -> Results:
     """Reading, building and a gradient; then perhaps the whole fit. Compilation is left out."""
     model = HARD if is_hard else sheep_model(1)
-    mrr.read(pd.DataFrame({"ch": ["11", "10"]}))  # imports the readers
+    mrr.read(pd.DataFrame({"ch": ["111", "101"]}))  # imports the readers
     read, data = timed(lambda: mrr.read(path))
     model.likelihood(data.subset(np.arange(0, data.n_animals, data.n_animals // 50)), grid=_GRID)  # loads JAX
     build, likelihood = timed(lambda: model.likelihood(data, grid=_GRID))

@@ -34,6 +34,7 @@ class Likelihood:
 
     def __init__(self, structure: Structure, grid: GivenGrid) -> None:
         self._structure, self._index = structure, pd.Index(structure.names)
+        self._same_index = self._index  # comparing names takes a good part of a gradient's time
         self._start = starting_values(structure)
         self._keep_grids = grid is not None or not structure.continuous
         self._first = Objective(structure, Verifier(structure, self._start, self._keep_grids).first(self._start, grid))
@@ -55,8 +56,9 @@ class Likelihood:
         return grid_of(self._structure, self._latest[1].objective.quadrature)
 
     def _at(self, params: Params) -> tuple[Theta, Surface]:
-        in_order = isinstance(params, pd.Series) and params.index.equals(self._index)
-        theta, objective = self._structure.theta(np.asarray(params) if in_order else params), self._first
+        if isinstance(params, pd.Series) and (params.index is self._same_index or params.index.equals(self._index)):
+            self._same_index, params = params.index, params.to_numpy()
+        theta, objective = self._structure.theta(params), self._first
         latest = self._latest
         if (not self._keep_grids or objective.quadrature.normal_points) and theta.tobytes() != latest[0]:
             verifier = Verifier(self._structure, theta, self._keep_grids)
@@ -77,7 +79,7 @@ class Likelihood:
         """The log-likelihood and its gradient."""
         theta, at = self._at(params)
         value, gradient = at.value_and_grad(theta)
-        return value, pd.Series(gradient[self._structure.public], self._index)
+        return value, pd.Series(gradient[self._structure.public], self._index, copy=False)
 
     def hessian(self, params: Params) -> pd.DataFrame:
         """The second derivatives of the log-likelihood."""

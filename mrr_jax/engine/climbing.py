@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, Int
 
+from mrr_jax.engine.chunk import Chunk
 from mrr_jax.engine.compiled import gradient
-from mrr_jax.engine.tensors import Chunk, Mesh, Mixing, Program
+from mrr_jax.engine.tensors import Mesh, Mixing, Program
 
 _MOST_EVALUATIONS = 150
 _MEMORY = 30

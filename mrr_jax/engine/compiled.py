@@ -17,9 +17,10 @@ from jaxtyping import Array, Float
 
 from mrr_jax import cache
 from mrr_jax.engine import recursion, stored
+from mrr_jax.engine.chunk import Chunk
 from mrr_jax.engine.compiler_options import options
 from mrr_jax.engine.sharding import Sharded
-from mrr_jax.engine.tensors import Chunk, Mesh, Program
+from mrr_jax.engine.tensors import Mesh, Program
 
 Vector = Float[Array, " coefficients"]
 
@@ -48,8 +49,8 @@ def skew(program: Program, chunk: Chunk, mesh: Mesh, theta: Vector, direction: V
 def smoothed(program: Program, chunk: Chunk, mesh: Mesh, theta: Vector) -> tuple[Array, recursion.Probes]:
     """The log-likelihood and, by step type, the chance that each hidden node is alive at each grid point."""
     probes = {
-        step: jnp.zeros(steps.target.shape + recursion.grid_shape(step[0], mesh))
-        for step, steps in chunk.steps.items()
+        step: jnp.zeros(lanes + recursion.grid_shape(step[0], mesh))
+        for step, lanes in chunk.lanes().items()
         if step[0] > 0
     }
     return jax.value_and_grad(lambda x: (chunk.counts * recursion.per_animal(program, theta, chunk, mesh, x)).sum())(

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from mrr_jax.engine.arithmetic import Arithmetic, Logs, Plain
+from mrr_jax.engine.chunk import Chunk
 from mrr_jax.engine.gathering import add_at, take, take_many
 from mrr_jax.engine.kernels import integrate, log_factors
 from mrr_jax.engine.sweep import ByType, Pools, Step, sweep
@@ -28,7 +29,6 @@ from mrr_jax.engine.tensors import (
     LOG_ZERO,
     MARKING,
     WIDE_POINTS,
-    Chunk,
     Law,
     Mesh,
     Program,
@@ -89,9 +89,10 @@ class _Pass:
         self.n = len(program.transitions)
         self.axes = jax.tree.map(lambda x: x.astype(program.dtype), mesh.axes)
         self.rates = program.recapture, program.survival, program.survival, program.recovery
-        tables = evaluate_tables(program, theta, chunk, mesh, self.arithmetic)
+        designs, self.steps = chunk.contents()
+        tables = evaluate_tables(program, theta, designs, mesh, self.arithmetic)
         requests: dict[tuple, tuple[Array, Array]] = {}
-        for step, steps in chunk.steps.items():
+        for step, steps in self.steps.items():
             for column in {*self.columns(step, _STOP), *self.columns(step, _GO)}:
                 rate = self.rates[column]
                 requests[step, column] = (
@@ -121,11 +122,11 @@ class _Pass:
 
     def law(self, step: StepType) -> tuple[list[Array | None], Array]:
         rows = [law and self.found[step, law.name] for law in _laws(self.program, step)]
-        return rows, self.chunk.steps[step].values.astype(self.program.dtype)  # type: ignore[return-value]
+        return rows, self.steps[step].values.astype(self.program.dtype)  # type: ignore[return-value]
 
     def batch(self, step: StepType, arithmetic: Arithmetic, pool: Vectors | None = None) -> Vectors:
         """The value of u for steps whose targets are known, or are already in `pool`."""
-        target, expected = self.chunk.steps[step].target, None
+        target, expected = self.steps[step].target, None
         if step[1] != END:
             certain = jnp.full((len(target),) + (1,) * self.n, arithmetic.ONE, self.program.dtype)
             factors = _factors(self.program, step, arithmetic, self.law(step), self.axes)
@@ -135,7 +136,7 @@ class _Pass:
 
     def pools(self) -> Pools:
         """The vectors of all hidden nodes, by kind."""
-        steps, arithmetic = self.chunk.steps, self.arithmetic
+        steps, arithmetic = self.steps, self.arithmetic
         leaves = {
             kind: jnp.concatenate([self.batch((kind, x), arithmetic) for x in (END, KNOWN) if (kind, x) in steps])
             for kind, to in steps
@@ -154,7 +155,7 @@ class _Pass:
 
     def per_animal(self, bounded: bool) -> Float[Array, "animals *parts"]:
         """If `bounded`, two parts: an upper bound, exact unless terms underflowed, and how many did."""
-        steps, pools, constants = self.chunk.steps, self.pools(), self.chunk.constants
+        steps, pools, constants = self.steps, self.pools(), self.chunk.constants
         terms, owners, underflows = [], [], []
         for step in sorted(step for step in steps if step[0] <= KNOWN):
             animal = steps[step].animal

@@ -10,7 +10,8 @@ import jax
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
-from mrr_jax.engine.tensors import Chunk, Mesh, Program
+from mrr_jax.engine.chunk import Chunk
+from mrr_jax.engine.tensors import Mesh, Program
 
 _AXIS = "animals"
 

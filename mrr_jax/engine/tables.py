@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from mrr_jax.engine.arithmetic import Arithmetic
 from mrr_jax.engine.gathering import take_many
-from mrr_jax.engine.tensors import LOG_ZERO, Chunk, Law, Mesh, Program, Rate, Table, TableKey
+from mrr_jax.engine.tensors import LOG_ZERO, Law, Mesh, Program, Rate, Table, TableKey
 
 
 def _by_row(values: Float[Array, " rows"], like: Array) -> Array:
@@ -44,14 +44,18 @@ def _law_rows(law: Law, eta: Array, table: Table) -> Float[Array, "rows parts *g
 
 
 def evaluate_tables(
-    program: Program, theta: Float[Array, " coefficients"], chunk: Chunk, mesh: Mesh, arithmetic: Arithmetic
+    program: Program,
+    theta: Float[Array, " coefficients"],
+    tables: dict[TableKey, Table],
+    mesh: Mesh,
+    arithmetic: Arithmetic,
 ) -> dict[TableKey, Array]:
     """Every table's rows. Probabilities that vary over the grid are in `arithmetic`, and the others in logs."""
     sources = program.recapture, program.survival, program.recovery, *program.transitions, *program.initials
     by_name = {source.name: source for source in sources if source}
-    coefficients = take_many({key: (theta, table.coefficient) for key, table in chunk.tables.items()})
+    coefficients = take_many({key: (theta, table.coefficient) for key, table in tables.items()})
     result = {}
-    for key, table in chunk.tables.items():
+    for key, table in tables.items():
         entries = (coefficients[key] * table.value).reshape(table.value.shape + (1,) * len(mesh.axes))
         source, eta = by_name[key[0]], (entries * mesh.bases[key] if key[1] else entries).sum(2)
         if isinstance(source, Law):

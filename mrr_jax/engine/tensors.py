@@ -59,15 +59,6 @@ class Steps(NamedTuple):
     animal: Int[Array, "*lanes"] | None  # whose term this is, counted from 1; 0 for padding
 
 
-class Chunk(NamedTuple):
-    """Whole animals, in a number that keeps the work in cache. Nothing here depends on the grid."""
-
-    tables: dict[TableKey, Table]
-    steps: dict[StepType, Steps]
-    counts: Float[Array, " animals"]
-    constants: Float[Array, " animals"]  # Jacobians of transformed covariates
-
-
 class Points(NamedTuple):
     """The quadrature rule on one axis. Padding has the log weight `LOG_ZERO`."""
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -34,7 +35,7 @@ def is_default(structure: Structure | None = None) -> bool:
 def _batch_size(original: Objective) -> int:
     if not original.placement.is_wide:
         return _AT_ONCE_ON_CPU
-    lanes = sum(steps.target.size for steps in original.pieces[-1].chunk.steps.values())
+    lanes = sum(map(math.prod, original.pieces[-1].chunk.lanes().values()))
     room = ACCELERATOR_BUDGET / (lanes * (original.width(original.quadrature) + 8))
     return min(MOST_AT_ONCE, 2 ** int(np.log2(max(room, 1))))
 

@@ -12,7 +12,8 @@ import numpy as np
 
 from mrr_jax import devices
 from mrr_jax.engine import compiled, sharding
-from mrr_jax.engine.tensors import Chunk, Mesh, Program
+from mrr_jax.engine.chunk import Chunk
+from mrr_jax.engine.tensors import Mesh, Program
 from mrr_jax.errors import ModelError
 from mrr_jax.model.chunks import Piece
 from mrr_jax.model.parameters import Theta

@@ -13,7 +13,8 @@ from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike
 
 from mrr_jax.engine import recursion
-from mrr_jax.engine.tensors import Chunk, Mesh, Program
+from mrr_jax.engine.chunk import Chunk
+from mrr_jax.engine.tensors import Mesh, Program
 from mrr_jax.errors import ModelError
 from mrr_jax.inference.objective import Objective
 from mrr_jax.model.chunks import merge_histories

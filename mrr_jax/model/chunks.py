@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Int
 
-from mrr_jax.engine.tensors import Chunk, StepType, TableKey
+from mrr_jax.engine.chunk import Chunk
+from mrr_jax.engine.tensors import StepType, TableKey
 from mrr_jax.model import capacity as capacities
 from mrr_jax.model.distinct import distinct
 from mrr_jax.model.nodes import single_releases, whole_histories

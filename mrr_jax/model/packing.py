@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from mrr_jax.engine.tensors import END, KNOWN, Chunk, Steps, StepType, Table
+from mrr_jax.engine.chunk import Chunk
+from mrr_jax.engine.tensors import END, KNOWN, Steps, StepType, Table
 from mrr_jax.model.capacity import Capacity
 from mrr_jax.model.schedule import Layout, Schedule
 from mrr_jax.model.sketch import Rows, Sketch
@@ -74,4 +75,4 @@ def pack(
         steps[step] = Steps(tuple(outcomes), _placed(laws, *by_law), _placed(values, *by_law), target, animal)
     tables = {key: _table(rows, capacity["rows", key], capacity["width", key]) for key, rows in sketch.tables.items()}
     weights, constants = (_placed(x, slice(len(counts)), (capacity["animals"],)) for x in (counts, sketch.constants))
-    return Chunk(tables, steps, weights, constants), places
+    return Chunk.of((tables, steps), weights, constants), places
