@@ -19,7 +19,7 @@ from benchmarks.common import Setting, SkippedError
 
 HOMES = {
     "hardware": "common",
-    **dict.fromkeys(("tmb", "compiled", "commands", "five_models"), "sheep"),
+    **dict.fromkeys(("side_by_side", "five_models", "bootstrap"), "sheep"),
     **dict.fromkeys(("baselines", "floor"), "baselines"),
     **dict.fromkeys(("quadrature", "shapes", "animals"), "scaling"),
 }

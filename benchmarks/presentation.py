@@ -32,10 +32,7 @@ def _flat(results: Results, stem: str = "") -> list[list[str]]:
 
 def markdown(results: Results) -> str:
     """The comparison with TMB, then every figure."""
-    ours, peer = (
-        results.get("compiled", {}) | results.get("commands", {}).get("sheep", {}),
-        results.get("tmb", {}),
-    )
+    ours, peer = (results.get("side_by_side", {}).get(name, {}) for name in ("sheep", "tmb"))
     labels = {
         "gradient_s": "One value and gradient",
         "fit_s": "Fit, grid check and Hessian, already compiled",

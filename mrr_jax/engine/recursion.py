@@ -64,9 +64,9 @@ def _combine(arithmetic: Arithmetic, stop: list[Vectors], go: list[Vectors], ahe
     return reduce(arithmetic.plus, parts)
 
 
-def _expect(program: Program, constants: tuple, laws: dict, ahead: ByType) -> ByType:
+def _expect(program: Program, axes: tuple, kernels: dict, laws: dict, ahead: ByType) -> ByType:
     """The sums over the next grid, for one occasion's nodes whose next node is hidden too."""
-    arithmetic, (kernels, axes) = Logs if program.in_logs else Plain, constants
+    arithmetic = Logs if program.in_logs else Plain
     factors = kernels | {step: _factors(program, step, arithmetic, law, axes) for step, law in laws.items()}
     return {step: integrate(arithmetic, factors[step], vectors) for step, vectors in ahead.items()}
 
@@ -150,8 +150,9 @@ class _Pass:
         kernels = {step: _factors(self.program, step, arithmetic, laws.pop(step), self.axes) for step in lasting}
         chances = {step: tuple(self.chances(step, part, arithmetic) for part in (_STOP, _GO)) for step in scanned}
         shapes = {kind: grid_shape(kind, self.mesh) for kind in leaves}
-        work = Step(partial(_expect, self.program), partial(_vectors, arithmetic, shapes))
-        return sweep(work, {step: steps[step].target for step in scanned}, (kernels, self.axes), laws, chances, leaves)
+        products = tuple(lasting) if arithmetic is Plain else ()
+        work = Step(partial(_expect, self.program), partial(_vectors, arithmetic, shapes), products)
+        return sweep(work, {step: steps[step].target for step in scanned}, self.axes, kernels, laws, chances, leaves)
 
     def per_animal(self, bounded: bool) -> Float[Array, "animals *parts"]:
         """If `bounded`, two parts: an upper bound, exact unless terms underflowed, and how many did."""

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, Shaped
 
 from mrr_jax.engine.gathering import add_at, take
 from mrr_jax.engine.tensors import StepType
@@ -29,8 +29,11 @@ ByType = dict[StepType, Array]
 class Step(NamedTuple):
     """The two halves of the work at one occasion."""
 
-    expect: Callable[[Any, Any, ByType], ByType]  # from constants, laws and the vectors at the targets
+    expect: Callable[
+        [Any, Any, Any, ByType], ByType
+    ]  # from the grid, lasting kernels, laws and the vectors at the targets
     combine: Callable[[Any, ByType], Pools]  # from chances and those expectations
+    products: tuple[StepType, ...]  # types whose expectation is a product with their lasting kernel
 
 
 def _lanes(targets: Targets) -> dict[int, int]:
@@ -47,13 +50,13 @@ def _ahead(pools: Pools, targets: ByType) -> ByType:
 
 
 def _forward(
-    step: Step, targets: Targets, constants: Any, laws: Any, chances: Any, leaves: Pools
+    step: Step, targets: Targets, grid: Any, kernels: Any, laws: Any, chances: Any, leaves: Pools
 ) -> tuple[Pools, tuple]:
     lanes, occasions = _lanes(targets), _occasions(targets)
 
     def occasion(pools: Pools, now: tuple) -> tuple[Pools, ByType]:
         t, target, law, chance = now
-        expected = step.expect(constants, law, _ahead(pools, target))
+        expected = step.expect(grid, kernels, law, _ahead(pools, target))
         return pools | {
             kind: jax.lax.dynamic_update_slice_in_dim(
                 pools[kind], u, len(leaves[kind]) + t * lanes[kind], 0, allow_negative_indices=False
@@ -66,11 +69,19 @@ def _forward(
         for kind, u in leaves.items()
     }
     pools, expected = jax.lax.scan(occasion, empty, (occasions, targets, laws, chances), reverse=True)
-    return pools, (targets, constants, laws, chances, expected, pools)
+    return pools, (targets, grid, kernels, laws, chances, expected, pools)
+
+
+def _side_by_side(x: Shaped[Array, "occasions blocks lanes *grid"]) -> Shaped[Array, "blocks all_lanes *grid"]:
+    return x.swapaxes(0, 1).reshape(x.shape[1], -1, *x.shape[3:])
+
+
+def _on_kernels(step: Step, grid: Any, kernels: Any, ahead: ByType, pull: ByType) -> Any:
+    return jax.vjp(lambda x: step.expect(grid, x, {}, ahead), kernels)[1](pull)[0]
 
 
 def _backward(step: Step, saved: tuple, pulls: Pools) -> tuple:
-    targets, constants, laws, chances, expected, pools = saved
+    targets, grid, kernels, laws, chances, expected, pools = saved
     lanes, occasions = _lanes(targets), _occasions(targets)
     n_leaves = {kind: len(pool) - len(occasions) * lanes.get(kind, 0) for kind, pool in pools.items()}
 
@@ -82,25 +93,35 @@ def _backward(step: Step, saved: tuple, pulls: Pools) -> tuple:
 
     # The occasion's own rows are carried apart, or XLA would copy the pool to read them after the update.
     def occasion(carried: tuple[Pools, Pools, Any], now: tuple) -> tuple[tuple, Any]:
-        (pulls, own, on_constants), (t, target, law, chance, expectation) = carried, now
+        (pulls, own, on_kernels), (t, target, law, chance, expectation) = carried, now
         (on_expectation,) = jax.vjp(partial(step.combine, chance), expectation)[1](own)
-        more, on_law, on_ahead = jax.vjp(step.expect, constants, law, _ahead(pools, target))[1](on_expectation)
+        ahead = _ahead(pools, target)
+        on_law, on_ahead = jax.vjp(partial(step.expect, grid, kernels), law, ahead)[1](on_expectation)
+        if others := [x for x in target if x not in law and x not in step.products]:
+            more = _on_kernels(step, grid, kernels, *({x: of[x] for x in others} for of in (ahead, on_expectation)))
+            on_kernels = jax.tree.map(jnp.add, on_kernels, more)
         pulls = dict(pulls)
         for (_, kind), index, pull in ((x, target[x], on_ahead[x]) for x in target):
             pulls[kind] = add_at(pulls[kind], index, pull)
         following = rows(pulls, jnp.minimum(t + 1, len(occasions) - 1))
-        return (pulls, following, jax.tree.map(jnp.add, on_constants, more)), on_law
+        return (pulls, following, on_kernels), on_law
 
-    start = pulls, rows(pulls, occasions[0]), jax.tree.map(jnp.zeros_like, constants)
-    (pulls, _, on_constants), on_laws = jax.lax.scan(occasion, start, (occasions, targets, laws, chances, expected))
+    start = pulls, rows(pulls, occasions[0]), jax.tree.map(jnp.zeros_like, kernels)
+    (pulls, _, on_kernels), on_laws = jax.lax.scan(occasion, start, (occasions, targets, laws, chances, expected))
     own = {kind: pulls[kind][n_leaves[kind] :].reshape(-1, n, *pulls[kind].shape[1:]) for kind, n in lanes.items()}
-    (on_chances,) = jax.vjp(lambda x: jax.vmap(step.combine)(x, expected), chances)[1](own)
-    return None, on_constants, on_laws, on_chances, {kind: pull[: n_leaves[kind]] for kind, pull in pulls.items()}
+    on_chances, on_expected = jax.vjp(jax.vmap(step.combine), chances, expected)[1](own)
+    if step.products:
+        index, pull = ({x: _side_by_side(of[x]) for x in step.products} for of in (targets, on_expected))
+        on_kernels = jax.tree.map(jnp.add, on_kernels, _on_kernels(step, grid, kernels, _ahead(pools, index), pull))
+    return None, None, on_kernels, on_laws, on_chances, {kind: pull[: n_leaves[kind]] for kind, pull in pulls.items()}
 
 
-def plain_sweep(step: Step, targets: Targets, constants: Any, laws: Any, chances: Any, leaves: Pools) -> Pools:
-    """Each kind's pool: its `leaves`, then its lanes of each occasion. `laws` and `chances` are by occasion."""
-    return _forward(step, targets, constants, laws, chances, leaves)[0]
+def plain_sweep(step: Step, targets: Targets, grid: Any, kernels: Any, laws: Any, chances: Any, leaves: Pools) -> Pools:
+    """Each kind's pool: its `leaves`, then its lanes of each occasion.
+
+    `laws` and `chances` are by occasion. The `grid` is a constant, and has no derivative.
+    """
+    return _forward(step, targets, grid, kernels, laws, chances, leaves)[0]
 
 
 sweep = partial(jax.custom_vjp, nondiff_argnums=(0,))(plain_sweep)

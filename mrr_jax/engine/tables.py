@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from mrr_jax.engine.arithmetic import Arithmetic
 from mrr_jax.engine.gathering import take_many
-from mrr_jax.engine.tensors import LOG_ZERO, Law, Mesh, Program, Rate, Table, TableKey
+from mrr_jax.engine.tensors import Law, Mesh, Program, Rate, Table, TableKey
 
 
 def _by_row(values: Float[Array, " rows"], like: Array) -> Array:
@@ -18,16 +18,14 @@ def _log_outcomes(rate: Rate, eta: Array, table: Table) -> Float[Array, "2*rows 
     """Each row's log probability, followed by that of its complement."""
     yes, no = rate.link(eta)
     assert table.fixed is not None
-    fixed = _by_row(table.fixed, yes)
     if table.interval is not None:
         interval = _by_row(table.interval, yes)
-        fixed = fixed**interval
         # Once p rounds to 1, log p no longer holds 1 - p, but the chance of dying is then proportional to time.
         certain = no < -40
         longer = jnp.log(-jnp.expm1(interval * jnp.where(certain, -1.0, yes)))
         yes, no = interval * yes, jnp.where(certain, no + jnp.log(interval), longer)
-    given = jnp.maximum(jnp.log(jnp.concatenate([fixed, 1 - fixed], axis=1)), LOG_ZERO)
-    both = jnp.where(jnp.isnan(fixed), jnp.concatenate([yes, no], axis=1), given)
+    given = table.fixed.reshape(table.fixed.shape + (1,) * (yes.ndim - 2))
+    both = jnp.where(jnp.isnan(given), jnp.concatenate([yes, no], axis=1), given)
     return both.reshape((-1, *both.shape[2:]))
 
 

@@ -40,7 +40,7 @@ class Table(NamedTuple):
 
     coefficient: Int[Array, "rows outputs width"]
     value: Float[Array, "rows outputs width"]
-    fixed: Float[Array, " rows"] | None  # a probability, or NaN where it is estimated
+    fixed: Float[Array, "rows 2"] | None  # log p and log (1 - p) over the interval, or NaN where p is estimated
     interval: Float[Array, " rows"] | None
 
 

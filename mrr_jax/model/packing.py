@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from mrr_jax.engine.chunk import Chunk
-from mrr_jax.engine.tensors import END, KNOWN, Steps, StepType, Table
+from mrr_jax.engine.tensors import END, KNOWN, LOG_ZERO, Steps, StepType, Table
 from mrr_jax.model.capacity import Capacity
 from mrr_jax.model.schedule import Layout, Schedule
 from mrr_jax.model.sketch import Rows, Sketch
@@ -29,6 +29,10 @@ def _table(rows: Rows, length: int, width: int) -> Table:
     places, wider = slice(1, 1 + len(rows.value)), ((0, 0), (0, 0), (0, width - rows.value.shape[2]))
     coefficient, value = (_placed(np.pad(x, wider), places, (length,)) for x in (rows.coefficient, rows.value))
     fixed, interval = (None if x is None else _placed(x, places, (length,), 1) for x in (rows.fixed, rows.interval))
+    if fixed is not None:
+        chance = fixed if interval is None else fixed**interval
+        with np.errstate(divide="ignore"):
+            fixed = np.maximum(np.log(np.column_stack([chance, 1 - chance])), LOG_ZERO)
     return Table(coefficient, value, fixed, interval)
 
 
