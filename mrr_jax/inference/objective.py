@@ -28,7 +28,8 @@ from mrr_jax.model.structure import Structure
 from mrr_jax.progress import Tick, silent
 
 # The numbers in a chunk. A CPU wants them in its cache; an accelerator wants as many as its memory allows.
-BUDGET = 1.0e6
+# Twice the CPU's would need over 32 MB for a Hessian, which the C library maps afresh, and slowly, at every call.
+BUDGET = 5.5e5
 ACCELERATOR_BUDGET = 3.2e7
 
 

@@ -55,7 +55,7 @@ def _work(structure: Structure, variables: Variables, animals: Index, grid_size:
     if len(structure.axes) > 1:
         # Only a node with neither value needs the whole grid, and small chunks are mostly padding.
         measured = np.logical_or.reduce([~np.isnan(x[animals]) for x in variables.covariates.values()])
-        nodes -= 0.9 * (measured.sum() + len(animals))
+        nodes = (nodes - 0.9 * (measured.sum() + len(animals))) / 2
     return float(nodes) * (grid_size + 8)
 
 
