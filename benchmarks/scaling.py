@@ -109,18 +109,24 @@ def shapes(setting: Setting) -> Results:
     return results
 
 
+def _estimates(setting: Setting) -> tuple[float, pd.Series]:
+    fit = sheep_model(1).fit(mrr.read(setting.case("sheep_like.csv")))
+    return fit.loglik, fit.params
+
+
 def quadrature(setting: Setting) -> Results:
     """Each rule's error in the log-likelihood at sheep model 1's estimates, and the time of one value."""
     data, model = mrr.read(setting.case("sheep_like.csv")), sheep_model(1)
-    fit, wide = model.fit(data), (-4.0, 42.0)
+    # Fitted apart, or the smaller grids would be padded to the sizes that the fit compiled.
+    (loglik, params), wide = _apart(_estimates, setting), (-4.0, 42.0)
     rules = {"paper, its range": ("paper", None), "paper, wide range": ("paper", wide)}
     rules |= {"Gauss-Legendre": ("legendre", wide), "uniform": ("uniform", wide)}
-    params, results = fit.params, {name: [] for name in rules}
+    results: Results = {name: [] for name in rules}
     for m in (16, 24, 32, 48, 64, 96, 160):
         for name, (rule, bounds) in rules.items():
             likelihood = model.likelihood(data, grid=mrr.Grid(m, rule=rule, range=bounds))
             seconds = median_seconds(lambda of=likelihood: of.value(params), 0.2)
             results[name].append({"points": m, "value_s": seconds, "error": likelihood.value(params)})
     exact = model.likelihood(data, grid=mrr.Grid(160, range=(-15, 55))).value(params)
-    check(fit.loglik, exact, 1e-3)
+    check(loglik, exact, 1e-3)
     return {name: [row | {"error": abs(row["error"] - exact)} for row in rows] for name, rows in results.items()}

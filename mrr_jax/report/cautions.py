@@ -14,7 +14,8 @@ from mrr_jax.model.structure import Structure
 
 _ADVICE = {
     BOUNDARY: "On a boundary (a probability at 0 or 1, or a variance at 0), so without a standard error: {}. "
-    "These still count as parameters; a profile likelihood gives an interval.",
+    "These still count as parameters; a profile likelihood gives an interval. The other standard errors take "
+    "these as known, so profile any coefficient that is closely tied to them too.",
     CONFOUNDED: "Confounded: {}. The data determine only a combination of these, or nothing, so none has a "
     "standard error and the surplus does not count as parameters. Fix or drop one.",
     NO_DATA: "No data bear on: {}. These have no estimate and do not count as parameters.",

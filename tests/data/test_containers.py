@@ -158,6 +158,15 @@ def test_workbook_dates_and_row_numbers(tmp_path):
         mrr.read(tmp_path / "a.xlsx", census="08-01")
 
 
+def test_a_workbooks_error_cell_is_not_a_missed_capture(tmp_path):
+    table = pd.DataFrame({"id": ["A", "B"], "2001": [1, 1], "2002": ["#REF!", 1], "2003": [1, 0]})
+    table.to_excel(tmp_path / "a.xlsx", index=False)
+    with pytest.raises(mrr.DataError, match="#REF!"):
+        mrr.read(tmp_path / "a.xlsx")
+    frame().to_excel(tmp_path / "a.xlsx", index=False, na_rep="#N/A")
+    assert mrr.read(tmp_path / "a.xlsx") == EXPECTED
+
+
 def test_r_files(tmp_path):
     rdata = pytest.importorskip("rdata")
     table = frame().astype({"id": object, "status": "category", "site": object})

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import io
+import re
 import warnings
+import zipfile
 from collections.abc import Mapping
 from importlib import import_module
 from typing import Any
@@ -81,11 +83,28 @@ def _choose(parts: Mapping[str, Any], sheet: str | None, kind: str, options: Opt
     return next(iter(parts))
 
 
+def _errors_as_text(raw: bytes) -> bytes:
+    """An .xlsx file in which a cell such as #REF! is that text. The parser would give an empty cell."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(raw)) as book:
+            parts = {name: book.read(name) for name in book.namelist()}
+    except Exception:  # another format, or damage that the parser will name
+        return raw
+    faulty = [name for name, part in parts.items() if name.startswith("xl/worksheets/") and b' t="e"' in part]
+    if not faulty:
+        return raw
+    parts |= {name: re.sub(rb'(<(?:\w+:)?c\b[^<>]*) t="e"', rb'\1 t="str"', parts[name]) for name in faulty}
+    with zipfile.ZipFile(mended := io.BytesIO(), "w") as book:
+        for name, part in parts.items():
+            book.writestr(name, part)
+    return mended.getvalue()
+
+
 def read_workbook(name: str, raw: bytes, sheet: str | None, options: Options, log: Log) -> Table:
     """A table from one sheet of an Excel or OpenDocument workbook."""
     calamine = _library("python_calamine", "excel", log)
     try:
-        book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(raw))
+        book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(_errors_as_text(raw)))
         sheets = {title: book.get_sheet_by_name(title) for title in book.sheet_names}
     except calamine.CalamineError as error:
         log.stop(f"It cannot be read as a workbook ({error}). Save it again, without a password.")
