@@ -82,6 +82,7 @@ def coefficient_rows(scenario: int, study: mrr.Study) -> list[dict[str, Any]]:
     for (model, name), figures in study.performance.iterrows():
         own = estimates[(estimates["model"] == model) & (estimates["coefficient"] == name)]
         width, size = own["upper"] - own["lower"], abs(TRUTH[name])
+        covers = ((own["lower"] <= TRUTH[name]) & (TRUTH[name] <= own["upper"])).where(width.notna()).astype(float)
         signless = (own["estimate"] - TRUTH[name]) / size
         paper = PAPER[scenario, "HMM-M2" if model == POOLED else model][list(TRUTH).index(name)]
         rows.append(
@@ -94,6 +95,8 @@ def coefficient_rows(scenario: int, study: mrr.Study) -> list[dict[str, Any]]:
                 "width_on_boundary": width[own["boundary"]].mean(),
                 "width_off_boundary": width[~own["boundary"]].mean(),
                 "greatest_width": width.max(),
+                "coverage_on_boundary": covers[own["boundary"]].mean(),
+                "coverage_off_boundary": covers[~own["boundary"]].mean(),
             }
             | {f"paper_{figure}": value for figure, value in zip(FIGURES, paper, strict=True)}
         )
@@ -187,6 +190,8 @@ def markdown(result: dict[str, Any], table: pd.DataFrame, fits: pd.DataFrame) ->
             "Estimates": "{n:.0f}",
             "RB": "{relative_bias:.3f} ± {relative_bias_mcse:.3f}",
             "Bias / abs(truth)": bias % (("bias_over_size",) * 3),
+            "Coverage, p or λ on a boundary": "{coverage_on_boundary:.2f}",
+            "Coverage otherwise": "{coverage_off_boundary:.2f}",
         } | {heading: f"{{{column}:.{digits}f}}" for heading, column in widths.items()}
         parts += [
             f"## {title} (truth {TRUTH[name]:g})",

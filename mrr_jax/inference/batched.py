@@ -20,7 +20,7 @@ from mrr_jax.model.capacity import rounded
 from mrr_jax.model.parameters import Theta
 from mrr_jax.model.structure import Structure
 
-DEFAULT_ON_CPU = False
+DEFAULT_ON_CPU = False  # measured to be slower there: see docs/performance.md
 # A batch has one size however many data sets are given, so that it compiles once. Give a multiple of this.
 MOST_AT_ONCE = 32
 _AT_ONCE_ON_CPU = 8
