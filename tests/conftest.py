@@ -16,6 +16,8 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     # Tests start commands and workers, and JAX would let the first process take most of a card's memory.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    if config.getoption("numprocesses"):  # the workers fill the cores, and idle BLAS threads spin
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if name := config.getoption("--device"):
         os.environ[devices.VARIABLE] = name
         try:

@@ -62,8 +62,6 @@ def test_the_interface_is_as_promised():
 
 def test_the_reference_names_all_of_it():
     page = HERE.parent / "docs" / "reference.md"
-    if not page.exists():
-        pytest.skip("the tests are away from the manual")
     words = set(re.findall(r"\w+", page.read_text()))
     names = [*mrr.__all__, *(x for kind in (mrr.Fit, mrr.Model, mrr.Likelihood) for x in dir(kind) if x[0] != "_")]
     assert [x for x in [*names, *main.list_commands(click.Context(main))] if x not in words] == []

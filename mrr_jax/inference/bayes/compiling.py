@@ -20,7 +20,7 @@ def _executable(function: Callable, static: Any, tree: Any, shapes: tuple, devic
     def flat(*leaves: Any) -> list:
         return jax.tree.leaves(function(static, *jax.tree.unflatten(tree, leaves)))
 
-    where = jax.sharding.SingleDeviceSharding(device)
+    where = jax.sharding.make_single_device_sharding(device)
     lowered = jax.jit(flat).lower(*(jax.ShapeDtypeStruct(*x, sharding=where) for x in shapes))
     name = stored.name(repr((lowered.as_text(), shapes, device, device.device_kind)))
     may_store = jax.process_count() == 1 and device.platform == "cpu" and cache.directory_in_use()
