@@ -6,10 +6,11 @@ import os
 import pickle
 import threading
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
+from concurrent.futures import BrokenExecutor, Executor, Future
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import islice
+from queue import SimpleQueue
 from typing import Any, Protocol
 
 import cloudpickle
@@ -89,15 +90,17 @@ def _farm_out(
     """Keep results as they come, and on the way out any that came meanwhile. Then `cancel` the rest."""
     waiting, window = iter(tasks), int(np.clip(_BYTES_IN_FLIGHT // len(packed), 16, 2048))
     running: set[Future] = set()
+    # `wait` takes every future's lock, and Ctrl-C in the middle would leave some held and the pool unable to stop.
+    finished: SimpleQueue[Future] = SimpleQueue()
     try:
         while True:
             for numbers in islice(waiting, window - len(running)):
-                running.add(executor.submit(_task, packed, numbers, batched))
+                running.add(future := executor.submit(_task, packed, numbers, batched))
+                future.add_done_callback(finished.put)
             if not running:
                 return
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
-                keep(future.result())
-                running.remove(future)
+            keep((future := finished.get()).result())
+            running.remove(future)
     finally:
         for future in running:
             if future.done() and not future.cancelled() and future.exception() is None:
