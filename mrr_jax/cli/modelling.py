@@ -107,9 +107,9 @@ def parse_process(text: str) -> Any:
         options[first] = [_number(cut, "classes:") for cut in argument.split(",")]
     elif argument:
         options[first] = argument
-    for key in options.keys() - {field.name for field in fields(process)}:
-        known = ", ".join(field.name for field in fields(process))
-        raise mrr.ModelError(f"The process '{name}' has no option '{key}'. It has: {known}.")
+    known = [field.name for field in fields(process)]
+    for key in options.keys() - known:
+        raise mrr.ModelError(f"The process '{name}' has no option '{key}'. It has: {', '.join(known)}.")
     return process(**options)
 
 

@@ -29,9 +29,7 @@ ByType = dict[StepType, Array]
 class Step(NamedTuple):
     """The two halves of the work at one occasion."""
 
-    expect: Callable[
-        [Any, Any, Any, ByType], ByType
-    ]  # from the grid, lasting kernels, laws and the vectors at the targets
+    expect: Callable[[Any, Any, Any, ByType], ByType]  # from the grid, lasting kernels, laws and the targets' vectors
     combine: Callable[[Any, ByType], Pools]  # from chances and those expectations
     products: tuple[StepType, ...]  # types whose expectation is a product with their lasting kernel
 

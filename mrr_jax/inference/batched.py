@@ -20,7 +20,6 @@ from mrr_jax.model.capacity import rounded
 from mrr_jax.model.parameters import Theta
 from mrr_jax.model.structure import Structure
 
-DEFAULT_ON_CPU = False  # measured to be slower there: see docs/performance.md
 # A batch has one size however many data sets are given, so that it compiles once. Give a multiple of this.
 MOST_AT_ONCE = 32
 _AT_ONCE_ON_CPU = 8
@@ -29,7 +28,7 @@ _AT_ONCE_ON_CPU = 8
 def is_default(structure: Structure | None = None) -> bool:
     """Whether `refit_many` is preferred to `refit` on the structure's device, or else on the default one."""
     found = devices.find(structure.device if structure else None)
-    return len(found) == 1 and (devices.is_accelerator(found[0]) or DEFAULT_ON_CPU)
+    return len(found) == 1 and devices.is_accelerator(found[0])  # on a CPU it is slower: see docs/performance.md
 
 
 def _batch_size(original: Objective) -> int:

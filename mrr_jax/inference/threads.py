@@ -17,9 +17,10 @@ _MOST = 16  # each holds a chunk's working memory
 @cache
 def cores() -> int:
     """The cores that this process may use. PJRT_NPROC limits them, as it does XLA's own threads."""
-    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    import loky
+
     limit = os.environ.get("PJRT_NPROC", "")
-    return max(1, min(allowed, int(limit) if limit.isdecimal() else _MOST))
+    return max(1, min(loky.cpu_count(), int(limit) if limit.isdecimal() else _MOST))
 
 
 @cache

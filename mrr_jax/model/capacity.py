@@ -54,10 +54,8 @@ def _new(sketch: Sketch, plans: dict[StepType, Schedule], occasions: int) -> Cap
             capacity["lanes", step] = _roomy(len(members), 16)
             continue
         layout, blocks = plans[step].cheapest()
-        capacity["lanes", step], capacity["blocks", step] = (
-            layout.lanes,
-            blocks if layout.lanes > 1 else _roomy(blocks, 4),
-        )
+        capacity["lanes", step] = layout.lanes
+        capacity["blocks", step] = blocks if layout.lanes > 1 else _roomy(blocks, 4)
         if layout.same_survival:
             capacity["same survival", step] = 1
         if layout.lasting:

@@ -54,11 +54,8 @@ def pack(
             start += capacity["lanes", step]
         widths = {x: capacity["blocks", x] * capacity["lanes", x] for x in types if x[0] == kind and x not in flat}
         for step, width in widths.items():
-            shapes[step], t, lane = (
-                (capacity["occasions"], capacity["blocks", step], capacity["lanes", step]),
-                _NOBODY,
-                _NOBODY,
-            )
+            shapes[step] = capacity["occasions"], capacity["blocks", step], capacity["lanes", step]
+            t = lane = _NOBODY
             if step in plans:
                 t, lane = plans[step].t, plans[step].lanes(Layout.of(capacity, step))
             places[step] = t * width + lane
