@@ -13,6 +13,7 @@ from mrr_jax import devices
 from mrr_jax.data.histories import Histories
 from mrr_jax.errors import DataError, ModelError, listing, suggestion
 from mrr_jax.model.blocks import Block, bind, check_collinearity
+from mrr_jax.model.conventions import CURRENT, Conventions
 from mrr_jax.model.formula import parse
 from mrr_jax.model.links import LINKS
 from mrr_jax.model.parameters import Axis, Distribution, Probability, Theta
@@ -33,7 +34,15 @@ class Structure:
     It can be applied to any data with the same occasions, such as bootstrap replicates, through `variables`.
     """
 
-    def __init__(self, spec: Specification, data: Histories, method: str = "full", device: str | None = None) -> None:
+    def __init__(
+        self,
+        spec: Specification,
+        data: Histories,
+        method: str = "full",
+        device: str | None = None,
+        conventions: Conventions = CURRENT,
+    ) -> None:
+        self.conventions = conventions
         if device is not None:
             devices.parse(device)
         self.device = device  # where its likelihood is computed, for a fit and all that follows from one
@@ -65,7 +74,7 @@ class Structure:
             self._check_trinomial()
 
     def __reduce__(self) -> tuple:
-        return Structure, (self.spec, self.data, self.method, self.device)
+        return Structure, (self.spec, self.data, self.method, self.device, self.conventions)
 
     def variables(self, data: Histories) -> Variables:
         """The model's variables in these data, coded as in the data that it was bound to."""
@@ -77,7 +86,7 @@ class Structure:
                 positions = np.array([levels[name].index(label) for label in labels] + [np.nan])
                 values = positions[np.nan_to_num(values, nan=-1).astype(int)]
             covariates[name] = values
-        return Variables(data, self._variable_names, self.spec.age_classes, covariates, levels)
+        return Variables(data, self._variable_names, self.spec.age_classes, covariates, levels, self.conventions)
 
     def releases(self, variables: Variables) -> Bool[np.ndarray, "rows occasions"]:
         """The live releases before the last occasion at which every covariate in use was measured."""

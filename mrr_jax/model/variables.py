@@ -13,6 +13,8 @@ from jaxtyping import Float, Int
 
 from mrr_jax.data.histories import Histories
 from mrr_jax.errors import DataError, ModelError, listing, suggestion
+from mrr_jax.model.calendar import LEAP_DAYS, Calendar, exact_times, nominal_calendar
+from mrr_jax.model.conventions import Conventions
 
 Index = Int[np.ndarray, " cells"]
 Frame = dict[str, Float[np.ndarray, " cells"]]  # a factor is held as the position of its level
@@ -59,9 +61,11 @@ class Variables:
         age_classes: Mapping[str, float],
         covariates: Mapping[str, Float[np.ndarray, "rows occasions"]],
         levels: Levels,
+        conventions: Conventions,
     ) -> None:
         self.data, self.names, self.covariates, self.levels = data, tuple(names), covariates, dict(levels)
-        self.elapsed = np.concatenate([[0.0], np.cumsum(data.intervals)])
+        self.conventions = conventions
+        self.elapsed = exact_times(data)
         self.born = self.elapsed[data.first] - data.initial_age
         self.age_classes = age_classes
         self.attributes: Frame = {}
@@ -76,10 +80,28 @@ class Variables:
             elif name not in (*BUILT_IN, *covariates, *([MIXTURE] if MIXTURE in levels else [])):
                 self._add_column(name)
 
+    @cached_property
+    def calendar(self) -> Calendar:
+        """The times by which `age` and `age_class` go."""
+        return nominal_calendar(self.data) if self.conventions.nominal_ages else Calendar(self.elapsed)
+
+    @cached_property
+    def marking_ages(self) -> Float[np.ndarray, " rows"]:
+        """The nominal age at marking. One from a date of birth drifts about a birthday as the surveys do."""
+        ages = self.data.initial_age
+        drift = np.ptp(self.calendar.times - self.elapsed) + LEAP_DAYS if self.calendar.rule else 0
+        is_birthday = np.abs(ages - ages.round()) <= min(drift, self.data.intervals.min() / 4)
+        return np.where(is_birthday & (ages > 0.5), ages.round(), ages)
+
+    def nominal_age(self, animal: Index, t: Index) -> Float[np.ndarray, " cells"]:
+        """The age at marking, plus the nominal time since."""
+        times = self.calendar.times
+        return (self.marking_ages[animal] + (times[t] - times[self.data.first[animal]])).round(8)
+
     def _all_ages(self) -> tuple[float, ...]:
         data = self.data
-        first, initial = np.unique(np.column_stack([data.first, data.initial_age]), axis=0).T
-        since = self.elapsed - self.elapsed[first.astype(int), None]
+        first, initial = np.unique(np.column_stack([data.first, self.marking_ages]), axis=0).T
+        since = self.calendar.times - self.calendar.times[first.astype(int), None]
         return tuple(_tidy(age) for age in np.unique((initial[:, None] + since)[since >= 0].round(8)).tolist())
 
     def _add_column(self, name: str) -> None:
@@ -114,7 +136,7 @@ class Variables:
         """The position of each age's class."""
         starts = np.array(list(self.age_classes.values()), float)
         order = np.argsort(starts)
-        found = np.searchsorted(starts[order], ages, side="right") - 1
+        found = np.searchsorted(starts[order].round(8), ages, side="right") - 1
         if (found < 0).any():
             raise ModelError(
                 f"Some animals have age {ages.min():g}, but the youngest of age_classes starts at {starts.min():g}. "
@@ -134,11 +156,12 @@ class Variables:
                 where = listing(data.times[np.unique(labelled[~np.isfinite(values)])])
                 raise DataError(f"A formula needs the occasion covariate '{name}' at {where}. Fill it in there.")
             return values
-        if name in OF_AGE:
-            age = (self.elapsed[t] - self.born[animal]).round(8)
-            if name == "age":
-                return np.searchsorted(np.array(self.levels["age"]) + 1e-7, age)
-            return age if name == "Age" else self.classify(age)
+        if name == "Age":
+            return (self.elapsed[t] - self.born[animal]).round(8)
+        if name == "age":
+            return np.searchsorted(np.array(self.levels["age"]) + 1e-7, self.nominal_age(animal, t))
+        if name == "age_class":
+            return self.classify(self.nominal_age(animal, t))
         if name in OF_COHORT:
             return data.first[animal] if name == "cohort" else self.elapsed[data.first[animal]]
         if name == "interval":
@@ -155,6 +178,9 @@ class Variables:
     def constant_traits(self) -> list[np.ndarray]:
         """Columns, by animal, that settle every variable but the time-varying covariates at any occasion."""
         data, traits = self.data, list(self.attributes.values())
-        traits += [self.born] if set(self.names) & set(OF_AGE) else []
+        if "Age" in self.names:
+            traits.append(self.born)
+        if "age" in self.names or "age_class" in self.names:
+            traits.append(self.calendar.times[data.first] - self.marking_ages)
         traits += [data.first] if set(self.names) & set(OF_COHORT) else []
         return traits + [column for mask in (data.sampled, data.searched) if mask.strides[0] for column in mask.T]

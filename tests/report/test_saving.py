@@ -130,8 +130,8 @@ def test_the_device_is_chosen_at_loading(path):
 
 
 def test_a_newer_file(path):
-    rewrite(path, lambda document: document.update(version=2), signed=False)
-    with pytest.raises(mrr.DataError, match=r"newer release, in version 2.*Upgrade"):
+    rewrite(path, lambda document: document.update(version=3), signed=False)
+    with pytest.raises(mrr.DataError, match=r"newer release, in version 3.*Upgrade"):
         mrr.load(path)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 from mrr_jax.data.serial import from_json, to_json
 from mrr_jax.errors import DataError
 from mrr_jax.inference.estimate import Estimate
+from mrr_jax.model.conventions import VERSION_1, Conventions
 from mrr_jax.model.specification import Specification
 from mrr_jax.model.structure import Structure
 from mrr_jax.report.files import FilePath, write_whole
@@ -20,7 +22,7 @@ from mrr_jax.report.saved.model import model_from_json, model_to_json
 from mrr_jax.report.saved.witnesses import check_witnesses, witnesses
 from mrr_jax.report.versions import versions
 
-FORMAT, VERSION = "mrr_jax fit", 1
+FORMAT, VERSION = "mrr_jax fit", 2
 _MALFORMED = (KeyError, IndexError, TypeError, ValueError, AttributeError, OverflowError, RecursionError)
 _REMEDY = "Restore it from a copy, or fit and save again."
 
@@ -67,7 +69,8 @@ def _rebuild(
     document: dict[str, Any], model_type: type[Specification], device: str | None
 ) -> tuple[Structure, Estimate]:
     model = model_from_json(document["model"], model_type)
-    structure = Structure(model, from_json(document["data"]), document["method"], device)
+    conventions = VERSION_1 if document["version"] == 1 else Conventions(**document["conventions"])
+    structure = Structure(model, from_json(document["data"]), document["method"], device, conventions)
     estimate = estimate_from_json(document["estimate"], structure)
     check_witnesses(document["witnesses"], structure, estimate.theta)
     return structure, estimate
@@ -85,6 +88,7 @@ def save(structure: Structure, estimate: Estimate, path: FilePath) -> None:
         "software": versions(),
         "model": model_to_json(structure.spec),
         "method": structure.method,
+        "conventions": asdict(structure.conventions),
         "estimate": estimate_to_json(structure, estimate),
         "witnesses": witnesses(structure, estimate.theta),
         "data": to_json(structure.data),

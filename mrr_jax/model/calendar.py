@@ -1,0 +1,126 @@
+"""The nominal time of each survey: when it would have been, had the dates not drifted.
+
+Yearly surveys are never exactly a year apart. By exact dates a yearling of 364 days would still be a juvenile,
+and the factor `age` would have a level for every pair of surveys. So `age` and `age_class` go by nominal times.
+Survival, the processes and the number `Age` keep the exact ones.
+"""
+
+from __future__ import annotations
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from mrr_jax.data.histories import Histories
+
+Times = Float[np.ndarray, " occasions"]
+Intervals = Float[np.ndarray, " intervals"]
+
+_DAYS_IN_YEAR = 365.25
+# What a schedule may repeat by: in years, the unit of dated data, and then in days.
+_PERIODS = (*(months / 12 for months in (12, 6, 4, 3, 2, 1)), 2, 3, 4, 5, _DAYS_IN_YEAR)
+# How far an interval may be from a whole number of periods, in periods. Under a half, the number is unambiguous.
+_DRIFT_OF_DATES = 0.35
+# Intervals without dates may be unequal by design, so they must be closer.
+_DRIFT_OF_NUMBERS = 0.15
+# 365 days pass for a year, although they fall short by this share at every step.
+_CALENDAR_SLIP = 0.003
+# One season's surveys lie within this share of a year: about three months.
+_WIDEST_SEASON = 0.25
+# Leap days alone move an anniversary by up to two days.
+LEAP_DAYS = 2 / _DAYS_IN_YEAR
+# A season that is this near to a whole number of months after the first, about ten days, counts as there.
+_NEAR_A_MONTH = 0.03
+
+
+class Calendar(NamedTuple):
+    """Each occasion's nominal time since the first, and the rule in words. `rule` is empty if none moved."""
+
+    times: Times
+    rule: str = ""
+
+
+def typical_interval(intervals: Intervals) -> float:
+    """The median interval; of two, the shorter, so that it is one that occurs."""
+    return float(np.sort(intervals)[(len(intervals) - 1) // 2])
+
+
+def exact_times(data: Histories) -> Times:
+    """Each occasion's time since the first."""
+    return np.concatenate([[0.0], np.cumsum(data.intervals)])
+
+
+def _is_dated(data: Histories) -> bool:
+    return all(re.match(r"\d{4}-\d\d-\d\d", str(label)) for label in data.times)
+
+
+def _are_round(intervals: Intervals) -> bool:
+    """Whether someone chose these numbers, as twentieths or twelfths. Hundreds are counts of days, which drift."""
+    sixtieths = 60 * intervals
+    return bool(intervals.max() < 100 and np.allclose(sixtieths, sixtieths.round(), rtol=0, atol=1e-6))
+
+
+def _regular(exact: Times, drift: float) -> Calendar | None:
+    """Surveys that repeat by one period, perhaps with some left out."""
+    intervals = np.diff(exact)
+    shortest = intervals[intervals < 1.5 * intervals.min()].mean()
+    periods = np.round(intervals / shortest)
+    if np.abs(intervals / shortest - periods).max() > drift or periods.min() < 1:
+        return None
+    count = np.concatenate([[0.0], np.cumsum(periods)])
+    period = exact[-1] / count[-1]
+    wander = np.ptp(exact - period * count)
+    for usual in _PERIODS:
+        # Two or three surveys show no wander of their own, but a year is still the likeliest period.
+        allowed = drift * usual if usual in (1, _DAYS_IN_YEAR) else 0
+        if np.ptp(exact - usual * count) <= max(allowed, 2 * wander + _CALENDAR_SLIP * exact[-1]):
+            period = usual
+            break
+    return Calendar(period * count, f"whole multiples of {period:.4g}")
+
+
+def _seasons(exact: Times, count: int) -> Times | None:
+    """Nominal times if the dates fall in this many seasons of the year, each surveyed at most once a year."""
+    phases = np.sort(exact % 1)
+    gaps = np.diff(phases, append=phases[0] + 1)
+    widest = np.argsort(gaps)[-count:]
+    # Each season opens in the middle of one of the widest gaps. The year opens with the first survey's season.
+    opens = np.sort((phases[widest] + gaps[widest] / 2) % 1)
+    opens = np.concatenate([opens[-1:] - 1, opens[:-1]])
+    year = np.floor(exact - opens[0])
+    phase = exact - year
+    season = np.searchsorted(opens, phase, side="right") - 1
+    width = max(np.ptp(phase[season == k]) for k in np.unique(season))
+    is_distinct = width <= max(LEAP_DAYS, min(_WIDEST_SEASON, gaps[widest].min()))
+    if not is_distinct or (np.diff(year * count + season) == 0).any():
+        return None
+    centres = np.array([phase[season == k].mean() for k in season])
+    centres -= centres[0]
+    months = np.round(12 * centres) / 12
+    if np.abs(months - centres).max() <= _NEAR_A_MONTH and (np.diff(year + months) > 0).all():
+        return year + months
+    return year + centres
+
+
+def _seasonal(exact: Times) -> Calendar | None:
+    """Dated surveys that return to the same few times of year."""
+    for count in range(1, len(exact)):
+        if (times := _seasons(exact, count)) is not None:
+            return Calendar(times, "whole years" if count == 1 else f"the same {count} times in each year")
+    return None
+
+
+def nominal_calendar(data: Histories) -> Calendar:
+    """The schedule that the surveys drift about, or their exact times if they follow none."""
+    exact = exact_times(data)
+    if len(exact) < 2 or _are_round(data.intervals):
+        return Calendar(exact)
+    if _is_dated(data):
+        found = _regular(exact, _DRIFT_OF_NUMBERS) or _seasonal(exact) or _regular(exact, _DRIFT_OF_DATES)
+    else:
+        found = _regular(exact, _DRIFT_OF_NUMBERS)
+    if found is None or np.allclose(found.times, exact, rtol=0, atol=1e-9):
+        return Calendar(exact)
+    return found
