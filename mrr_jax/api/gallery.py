@@ -5,6 +5,7 @@ from __future__ import annotations
 from functools import cache, partial
 from typing import TYPE_CHECKING
 
+from mrr_jax.inference.domain import numeric_factors
 from mrr_jax.report.figures import checks
 from mrr_jax.report.page import Picture
 
@@ -19,9 +20,10 @@ _SIMULATED_ANIMALS = 300_000  # in all, for the growth check
 def _estimates(fit: Fit) -> list[Picture]:
     """Each probability against each of its measurements, and by occasion if it varies with that."""
     structure, found, yearly = fit._structure, [], []
+    factors = {*structure.levels, *numeric_factors(structure)}
     for name, rate in structure.probabilities.items():
         own = (*structure.processes, *structure.data.attributes)
-        numbers = [x for x in rate.variables if x in own and x not in structure.levels]
+        numbers = [x for x in rate.variables if x in own and x not in factors]
         for x in numbers:
             caption = f"{name.capitalize()} against {x}. Ticks along the bottom mark measured values."
             found.append(Picture(caption, partial(fit.plot, name, x=x)))

@@ -192,7 +192,7 @@ def _predict(
     if parameter in structure.probabilities:
         rate = structure.probabilities[parameter]
         by_time = rate.block is None and len(np.unique(rate.fixed[~np.isnan(rate.fixed)])) > 1
-        cases = Cases(structure, ("time",) if by_time else variables(rate), rate.timing)
+        cases = Cases(structure, ("time",) if by_time else variables(rate), rate.timing, rate)
         return _probability(structure, rate, theta, *cases.complete(given, quantiles))
     if parameter == MIXTURE and structure.shares:
         predictors: list[Predictor] = [0, *((block,) for block in structure.shares)]
@@ -209,7 +209,7 @@ def _predict(
     follows = moves and moment == "mean" and not axis.process.is_discrete and law.predictors[1] != 0
     needed = dict.fromkeys([*variables(law), *([axis.name] if follows else [])])
     scaled = moves and law.form.uses_interval and "interval" in given
-    inputs, frame = Cases(structure, [*needed, *(["interval"] if scaled else [])], law.timing).complete(
+    inputs, frame = Cases(structure, [*needed, *(["interval"] if scaled else [])], law.timing, law).complete(
         given, quantiles
     )
     if axis.process.is_discrete:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mrr_jax.errors import listing
+from mrr_jax.inference.domain import numeric_factors
 from mrr_jax.inference.estimate import BOUNDARY, CONFOUNDED, NO_DATA, PROMISED_ERROR, Estimate
 from mrr_jax.inference.prediction import coefficient_table, predict
 from mrr_jax.model.structure import Structure
@@ -50,7 +51,9 @@ def _places(structure: Structure, estimate: Estimate, names: pd.Index, reason: s
     for rate in structure.probabilities.values():
         if rate.block and set(rate.block.names) & set(names):
             found = predict(structure, estimate.theta, rate.name, pd.DataFrame(index=[0]))
-            classes = [name for name in found.inputs if name in structure.levels or name == "time"]
+            classes = [
+                name for name in found.inputs if name in ("time", *structure.levels, *numeric_factors(structure))
+            ]
             rows = found.inputs[classes][found.table(estimate).iloc[:, -1] == reason].drop_duplicates()
             for row in filter(None, rows.to_dict("records")):
                 yield f"{rate.name} at " + " and ".join(f"{name} {level}" for name, level in row.items())

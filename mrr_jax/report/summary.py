@@ -7,6 +7,7 @@ import pandas as pd
 
 from mrr_jax.display import Section, Summary
 from mrr_jax.errors import listing
+from mrr_jax.inference.domain import numeric_factors
 from mrr_jax.inference.estimate import Estimate
 from mrr_jax.inference.prediction import coefficient_table, predict, process_terms
 from mrr_jax.model.parameters import Axis, Probability
@@ -114,7 +115,8 @@ def _rate_section(structure: Structure, estimate: Estimate, rate: Probability) -
     numbers = [
         x
         for x in rate.variables
-        if x not in structure.levels and (x in structure.processes or x in structure.data.attributes)
+        if x not in (*structure.levels, *numeric_factors(structure))
+        and (x in structure.processes or x in structure.data.attributes)
     ]
     if numbers:
         spread = len(table) > len(predict(structure, estimate.theta, rate.name, pd.DataFrame(index=[0])).inputs)

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from mrr_jax.errors import ModelError, suggestion
+from mrr_jax.inference.domain import numeric_factors
 from mrr_jax.inference.estimate import Estimate
 from mrr_jax.inference.prediction import predict
 from mrr_jax.model.structure import Structure
@@ -42,6 +43,7 @@ class Curves:
     def __init__(self, structure: Structure, estimate: Estimate, parameter: str, given: pd.DataFrame) -> None:
         self.structure, self.estimate, self.parameter, self.given = structure, estimate, parameter, given
         self.variables = structure.reference.variables
+        self.numeric_factors = numeric_factors(structure)
         self.inputs = self._inputs(given)
         # A set of shares has a row per outcome, in a column that cannot itself be given.
         states = [axis.name for axis in structure.axes if axis.process.is_discrete]
@@ -61,7 +63,7 @@ class Curves:
         """Whether the variable is a measurement, which is drawn as a curve and not as points."""
         variables = self.variables
         columns = (*variables.covariates, *variables.attributes, *variables.occasions)
-        return name in columns and name not in variables.levels
+        return name in columns and name not in variables.levels and name not in self.numeric_factors
 
     @property
     def numbers(self) -> list[str]:
