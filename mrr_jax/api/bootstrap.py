@@ -48,10 +48,15 @@ class Bootstrap:
     def _draws(self) -> Draws:
         structure = self._job.structure
         draws = np.full((len(self._records), len(structure.names)), np.nan)
-        gradients = np.eye(structure.size)[structure.public]
         for k, record in enumerate(self._records):
             if "theta" in record:
-                draws[k] = determined(self._job, record, np.array(record["theta"])[structure.public], gradients)
+                theta = np.array(record["theta"])
+                gradients = structure.coefficient_gradients(theta)
+                values = structure.coefficients(theta)
+                draws[k] = determined(self._job, record, values, gradients)
+                # A process's slope has its boundary at 0, and what depends on that slope has a limit too.
+                has_limit = np.isinf(draws[k]) & structure.scales.stay_finite(structure.size)[structure.public]
+                draws[k, has_limit] = values[has_limit]
         return draws
 
     @property

@@ -85,12 +85,8 @@ class FitBase:
     @property
     def params(self) -> pd.Series:
         """The coefficients by name, in the data's units."""
-        return pd.Series(
-            self._estimate.theta[self._structure.public],
-            list(self._structure.names),
-            name="estimate",
-            copy=True,
-        )
+        values = self._structure.coefficients(self._estimate.theta)
+        return pd.Series(values, list(self._structure.names), name="estimate")
 
     @property
     def se(self) -> pd.Series:
@@ -100,9 +96,11 @@ class FitBase:
     @property
     def vcov(self) -> pd.DataFrame:
         """The covariance of the coefficients; NaN wherever `se` is."""
-        public, se = self._structure.public, self.se
+        se = self.se
+        gradients = np.nan_to_num(self._structure.coefficient_gradients(self._estimate.theta))
+        covariance = gradients @ self._uncertainty.covariance @ gradients.T
         known = np.outer(se.notna(), se.notna())
-        return pd.DataFrame(np.where(known, self._uncertainty.covariance[public, public], np.nan), se.index, se.index)
+        return pd.DataFrame(np.where(known, covariance, np.nan), se.index, se.index)
 
     @property
     def random_sd(self) -> pd.Series:

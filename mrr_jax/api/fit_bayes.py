@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +14,7 @@ from mrr_jax.api.fit_base import FitBase
 from mrr_jax.api.options import generator, whole_number
 from mrr_jax.errors import ModelError, suggestion
 from mrr_jax.inference.bayes.libraries import require
+from mrr_jax.inference.estimate import as_reported
 from mrr_jax.progress import progress_line
 
 if TYPE_CHECKING:
@@ -71,11 +73,18 @@ class Bayes(FitBase):
         from mrr_jax.api.posterior import Posterior
         from mrr_jax.inference.bayes.agreement import problems
         from mrr_jax.inference.bayes.draws import Settings
+        from mrr_jax.inference.bayes.priors import is_on_process
         from mrr_jax.inference.bayes.sampling import sample
 
+        structure, estimate = self._structure, self._estimate
+        if is_on_process(structure, priors):
+            structure, estimate = as_reported(structure, estimate)
         settings = Settings(*sizes, float(target_accept), devices.find(self._structure.device)[0])
         with progress_line("Sampling", progress, settings.chains * (settings.warmup + settings.draws)) as tick:
-            result = sample(self._structure, self._estimate, method, priors, settings, random, tick)
+            result = sample(structure, estimate, method, priors, settings, random, tick)
         for problem in problems(result):
             warnings.warn(problem, stacklevel=2)
-        return Posterior(self._estimate, result)
+        working = result.theta
+        if structure is not self._structure:
+            working = np.apply_along_axis(self._structure.scales.working, -1, working)
+        return Posterior(self._estimate, replace(result, structure=self._structure, theta=working))

@@ -15,7 +15,7 @@ import pandas as pd
 from mrr_jax.api.fit_base import FitBase
 from mrr_jax.api.options import whole_number
 from mrr_jax.errors import ConvergenceWarning, FitWarning, ModelError, listing, suggestion
-from mrr_jax.inference.estimate import NO_DATA
+from mrr_jax.inference.estimate import BOUNDARY, NO_DATA, as_reported
 from mrr_jax.inference.prediction import normal_quantile
 from mrr_jax.model.parameters import Theta
 from mrr_jax.progress import progress_line
@@ -36,6 +36,24 @@ class Intervals(FitBase):
                 "maximum. Simplify the model, or fit again with start=fit.params."
             )
 
+    def _needs_reported_scale(self, name: str) -> bool:
+        """Whether a profile of this would mix several of a process's working coefficients."""
+        structure = self._structure
+        if name not in structure.names:
+            return any(
+                axis.transition.working and name in (axis.name, f"{axis.name}.mean", f"{axis.name}.sd")
+                for axis in structure.axes
+            )
+        position = structure.names.index(name)
+        if not structure.scales.mix(structure.size)[structure.public][position]:
+            return False
+        if self._uncertainty.judge(structure.coefficient_gradients(self._estimate.theta))[1][position] == BOUNDARY:
+            raise ModelError(
+                f"'{name}' has no profile here, because it follows the process's slope or rate to a boundary. "
+                "Profile that slope or rate, with a coefficient for each class."
+            )
+        return True
+
     def _linear_function(
         self, name: str, at: pd.DataFrame | None, values: dict[str, Any]
     ) -> tuple[Theta, float, Callable]:
@@ -44,7 +62,13 @@ class Intervals(FitBase):
         if name in structure.names:
             if values or at is not None:
                 raise ModelError(f"'{name}' is a coefficient, so it takes no values of variables.")
-            return np.eye(structure.size)[structure.public][structure.names.index(name)], 0.0, np.positive
+            position = structure.names.index(name)
+            gradient = np.eye(structure.size)[structure.public][position]
+
+            def reported(working: np.ndarray) -> np.ndarray:
+                return np.array([structure.coefficients(np.where(gradient, x, theta))[position] for x in working])
+
+            return gradient, 0.0, reported
         if not isinstance(name, str) or ":" in name:
             raise ModelError(f"The model has no coefficient '{name}'. {suggestion(name, structure.names)}")
         found = self._predict(name, at, values)
@@ -95,6 +119,9 @@ class Intervals(FitBase):
         from mrr_jax.inference.profile import Bound, Profile
 
         z = normal_quantile(level)
+        if self._needs_reported_scale(name):
+            other = type(self)(*as_reported(self._structure, self._estimate))
+            return other.profile(name, at=at, level=level, progress=progress, **values)
         gradient, offset, inverse = self._linear_function(name, at, values)
         self._require_maximum("profile")
         if not gradient[self._structure.free].any():
@@ -102,14 +129,18 @@ class Intervals(FitBase):
         if self._uncertainty.judge(gradient[None])[1][0] == NO_DATA:
             bounds = [Bound(-np.inf), Bound(np.inf)]
         else:
+            reach = self._uncertainty.allowance(gradient[None]).profile_reach(z)[0]
             with progress_line("Profiling", progress) as tick:
                 profile = Profile(self._structure, self._estimate, gradient, tick)
-                bounds = [profile.bound(side, z) for side in (-1, 1)]
+                bounds = [profile.bound(side, reach) for side in (-1, 1)]
         for end, bound in zip(("lower", "upper"), bounds, strict=True):
             if bound.problem:
                 warnings.warn(f"No {end} bound for {name}. {bound.problem}", ConvergenceWarning, stacklevel=2)
         with np.errstate(all="ignore"):
             lower, upper = inverse(np.array([bound.value for bound in bounds]) + offset)
+            is_falling = np.diff(inverse(gradient @ self._estimate.theta + offset + np.array([0, 1e-3])))[0] < 0
+        if is_falling:
+            return float(upper), float(lower)
         return float(lower), float(upper)
 
     def bootstrap(
@@ -139,7 +170,7 @@ class Intervals(FitBase):
         """
         from mrr_jax.api.bootstrap import Bootstrap
         from mrr_jax.api.replicates import master_seed, plan_of
-        from mrr_jax.inference.bootstrap import BootstrapJob
+        from mrr_jax.inference.bootstrap import BootstrapJob, on_own_scale
         from mrr_jax.inference.parallel.running import run
 
         n = whole_number(n, "The number of replicates")
@@ -154,7 +185,8 @@ class Intervals(FitBase):
         plan = plan_of(workers, executor, checkpoint, batched, progress)
         job = BootstrapJob(self._structure, self._estimate, method, master_seed(seed, checkpoint))
         self._require_maximum("bootstrap")
-        result = Bootstrap(self, job, tuple(run(job, n, plan, "Bootstrap")))
+        records = run(job, n, plan, "Bootstrap")
+        result = Bootstrap(self, job, tuple(on_own_scale(self._structure, record) for record in records))
         for message in result.warnings:
             warnings.warn(message, FitWarning, stacklevel=2)
         return result

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from mrr_jax.api.options import grid_of
 from mrr_jax.errors import GridWarning, ModelError
+from mrr_jax.inference.chain_rule import ChainRule
 from mrr_jax.inference.estimate import PROMISED_ERROR
 from mrr_jax.inference.objective import Objective
 from mrr_jax.inference.pure_likelihood import PureLikelihood, Tensors
@@ -35,6 +36,7 @@ class Likelihood:
     def __init__(self, structure: Structure, grid: GivenGrid) -> None:
         self._structure, self._index = structure, pd.Index(structure.names)
         self._same_index = self._index  # comparing names takes a good part of a gradient's time
+        self._chain = ChainRule(structure.scales)
         self._start = starting_values(structure)
         self._keep_grids = grid is not None or not structure.continuous
         self._first = Objective(structure, Verifier(structure, self._start, self._keep_grids).first(self._start, grid))
@@ -48,7 +50,7 @@ class Likelihood:
     @property
     def start(self) -> pd.Series:
         """The values from which a fit would start."""
-        return pd.Series(self._start[self._structure.public], self._index, copy=True)
+        return pd.Series(self._structure.coefficients(self._start), self._index)
 
     @property
     def grid(self) -> Grid | dict[str, Grid] | None:
@@ -79,6 +81,8 @@ class Likelihood:
         """The log-likelihood and its gradient."""
         theta, at = self._at(params)
         value, gradient = at.value_and_grad(theta)
+        if self._structure.scales:
+            gradient = gradient @ self._chain.jacobian(self._structure.reported_theta(params))
         return value, pd.Series(gradient[self._structure.public], self._index, copy=False)
 
     def hessian(self, params: Params) -> pd.DataFrame:
@@ -89,6 +93,12 @@ class Likelihood:
             steps = np.abs(coordinates(self._structure, self._start)).max(axis=1, initial=0)
             steps[steps == 0] = 0.1
         result = at.hessian(theta, np.diag(steps)[:, public]) / np.outer(steps[public], steps[public])
+        if self._structure.scales:
+            # H = J' H J + the sum of each working coefficient's slope times its own second derivatives.
+            reported = self._structure.reported_theta(params)
+            jacobian = self._chain.jacobian(reported)[public, public]
+            bend = self._chain.hessian(reported, at.value_and_grad(theta)[1])[public, public]
+            result = jacobian.T @ result @ jacobian + bend
         return pd.DataFrame(result, self._index, self._index)
 
     def per_animal(self, params: Params) -> Float[np.ndarray, " rows"]:
@@ -123,4 +133,4 @@ class Likelihood:
                 "jax_function(near=fit.params), or near=likelihood.start."
             )
         objective = self._first if near is None else self._at(near)[1].objective
-        return PureLikelihood(Tensors.of(objective), len(self.names), bool(per_animal))
+        return PureLikelihood(Tensors.of(objective), len(self.names), bool(per_animal), self._structure.scales)

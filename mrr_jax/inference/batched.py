@@ -49,7 +49,7 @@ def _start(search: Search) -> Start:
     def padded(matrix: np.ndarray, *shape: int) -> Any:
         return np.pad(matrix, [(0, wanted - size) for wanted, size in zip(shape, matrix.shape, strict=True)])
 
-    size, free, bounded = len(theta), rounded(directions.shape[1], 16), search.edges.bounded
+    size, free, bounded = len(theta), rounded(directions.shape[1], 16), search.edges.bounded(search.theta)
     return Start(
         theta,  # type: ignore[arg-type]
         padded(directions, size, free),

@@ -43,7 +43,8 @@ class BootstrapJob:
     def describe(self) -> dict[str, Any]:
         structure, estimate = self.structure, self.estimate
         assert estimate.uncertainty is not None
-        reasons = estimate.uncertainty.judge(np.eye(structure.size))[1]
+        reasons = estimate.uncertainty.judge(structure.scales.jacobian(estimate.theta))[1]
+        reported = structure.scales.reported(estimate.theta)
         return {
             "task": "bootstrap",
             "method": self.method,
@@ -51,7 +52,7 @@ class BootstrapJob:
             "model": [repr(structure.spec), structure.method],
             "data": digest(structure.data),
             "grid": repr(estimate.quadrature.grids) if estimate.grid_was_given else None,
-            "estimates": [float(estimate.loglik), *estimate.theta[reasons == ""].tolist()],
+            "estimates": [float(estimate.loglik), *reported[reasons == ""].tolist()],
         }
 
     def prepare(self) -> Structure:
@@ -75,18 +76,37 @@ class BootstrapJob:
         starts = fitter.starts(list(datasets.values()), batched)
         for (number, data), start in zip(datasets.items(), starts, strict=True):
             try:
-                records[number] = _record(fitter.screened(data, start))
+                records[number] = _record(self.structure, fitter.screened(data, start))
             except FAILURES as error:
                 records[number] = {"failed": str(error)}
         return records
 
 
-def _record(estimate: Estimate) -> Record:
+def _record(structure: Structure, estimate: Estimate) -> Record:
     if problem := failure(estimate):
         return {"failed": problem}
-    record = {"theta": estimate.theta.tolist(), "loglik": float(estimate.loglik)}
+    record = {"theta": estimate.theta.tolist(), "loglik": float(estimate.loglik), "is_working": bool(structure.scales)}
     flat = {name: getattr(estimate.uncertainty, name) for name in _FLAT} if estimate.uncertainty else {}
     return record | {name: directions.T.tolist() for name, directions in flat.items() if directions.size}
+
+
+def on_own_scale(structure: Structure, record: Record) -> Record:
+    """A replicate in the terms of this structure's `theta`. A checkpoint may hold it on the other scale."""
+    is_working = record.get("is_working", False)
+    if "theta" not in record or is_working == bool(structure.scales):
+        return record
+    theta = np.array(record["theta"])
+    if is_working:
+        scales = structure.as_working().scales
+        jacobian = scales.jacobian(theta)
+        theta = scales.reported(theta)
+    else:
+        theta = structure.scales.working(theta)
+        if not np.isfinite(theta).all():
+            return {"failed": "Its process has a negative slope, which these intervals do not allow."}
+        jacobian = np.linalg.pinv(structure.scales.jacobian(theta))
+    flat = {name: (np.array(record[name]) @ jacobian.T).tolist() for name in _FLAT if name in record}
+    return record | flat | {"theta": theta.tolist(), "is_working": not is_working}
 
 
 def limits(edges: Edges, theta: Theta, gradients: Gradients) -> Rows:

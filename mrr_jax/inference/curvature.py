@@ -59,14 +59,16 @@ def examine(
         return np.linalg.solve(square / lengths, directions[edges.free] / lengths)
 
     no_data = _flat_part(np.linalg.qr(in_coordinates(edges.without_data()))[0], information, 1e-9)
-    near_edge = np.array([edge.direction for edge in edges.find(theta)]).reshape(-1, len(theta)).T
+    near_edge = np.reshape(
+        [x.direction / min(1, x.measure.slope(x.predictor)) for x in edges.find(theta)], (-1, len(theta))
+    ).T
     boundary = _flat_part(in_coordinates(near_edge), information, _FLAT_PER_LOGIT)
     rest = _complement(np.hstack([no_data, boundary]))
     strength, axes = np.linalg.eigh(rest.T @ information @ rest)
     axes = rest @ axes
     flat = np.abs(strength) < _FLAT_SHARE
     for k in np.flatnonzero(flat):
-        flat[k] = abs(strength[k]) < max(_FLAT_PER_LOGIT * edges.reach(scale @ axes[:, k]) ** 2, 1e-6)
+        flat[k] = abs(strength[k]) < max(_FLAT_PER_LOGIT * edges.reach(theta, scale @ axes[:, k]) ** 2, 1e-6)
     # A well-determined probability of 0.997 also has a nearly flat logit, and only a trial tells the two apart.
     for edge in edges.find(theta, _CLOSE) if flat.any() else ():
         along = in_coordinates(edge.direction[:, None])[:, 0]

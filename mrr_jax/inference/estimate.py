@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Float, Shaped
 
+from mrr_jax.inference.few_years import Allowance, BetweenOccasions, allowance
 from mrr_jax.model.grid import Quadrature
 from mrr_jax.model.parameters import Theta
+from mrr_jax.model.structure import Structure
 
 Directions = Float[np.ndarray, "coefficients directions"]
 
@@ -30,6 +32,7 @@ class Uncertainty:
     boundary: Directions
     confounded: Directions
     no_data: Directions
+    between: tuple[BetweenOccasions, ...] = ()  # the blocks with (1|time), whose intervals allow for few occasions
 
     @property
     def n_params(self) -> int:
@@ -40,6 +43,11 @@ class Uncertainty:
         self, gradients: Float[np.ndarray, "functions coefficients"]
     ) -> tuple[Float[np.ndarray, " functions"], Shaped[np.ndarray, " functions"]]:
         """Each function's delta-method standard error, or NaN and the reason why it has none."""
+        # A slope per year can be so small that its square underflows.
+        sizes = np.abs(gradients).max(axis=1, initial=0)
+        is_finite = np.isfinite(sizes)
+        sizes = np.where(is_finite & (sizes > 0), sizes, 1)
+        gradients = np.where(is_finite[:, None], gradients / sizes[:, None], np.nan)
         variances = ((gradients @ self.covariance) * gradients).sum(axis=1)
         lengths = np.linalg.norm(gradients @ self.scale, axis=1)
         reasons = np.where(np.isnan(variances), UNKNOWN, "").astype(object)
@@ -50,7 +58,16 @@ class Uncertainty:
             (NO_DATA, self.no_data),
         ):
             reasons[np.linalg.norm(gradients @ flat, axis=1) > 3e-4 * lengths] = reason
-        return np.where(reasons == "", np.sqrt(np.abs(variances)), np.nan), reasons
+        return np.where(reasons == "", sizes * np.sqrt(np.abs(variances)), np.nan), reasons
+
+    def allowance(self, gradients: Float[np.ndarray, "functions coefficients"]) -> Allowance:
+        """How much wider than a normal one each function's interval must be."""
+        return allowance(self.between, self.covariance, gradients)
+
+    def transformed(self, jacobian: Float[np.ndarray, "coefficients coefficients"]) -> Uncertainty:
+        """The uncertainty of other coefficients, with these derivatives by the present ones."""
+        directions = {name: jacobian @ getattr(self, name) for name in ("scale", "boundary", "confounded", "no_data")}
+        return replace(self, covariance=jacobian @ self.covariance @ jacobian.T, **directions)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,3 +85,14 @@ class Estimate:
     grid_was_given: bool
     grid_error: float
     uncertainty: Uncertainty | None
+
+
+def as_reported(structure: Structure, estimate: Estimate) -> tuple[Structure, Estimate]:
+    """The same fit with `theta` on the reported scale, for work that needs a coefficient to be an entry of it."""
+    if not structure.scales:
+        return structure, estimate
+    assert estimate.uncertainty is not None
+    reported = structure.as_reported()
+    theta = np.where(reported.free, structure.scales.reported(estimate.theta), reported.fixed)
+    uncertainty = estimate.uncertainty.transformed(structure.scales.jacobian(estimate.theta))
+    return reported, replace(estimate, theta=theta, uncertainty=uncertainty)

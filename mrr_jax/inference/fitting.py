@@ -221,7 +221,7 @@ def maximise(
     automatic = starting_values(structure)
     theta = automatic
     if hasattr(start, "keys"):
-        start = dict(zip(structure.names, automatic[structure.public], strict=True)) | dict(start)  # type: ignore[call-overload]
+        start = dict(zip(structure.names, structure.coefficients(automatic), strict=True)) | dict(start)  # type: ignore[call-overload]
     if start is not None:
         theta = np.where(structure.free, structure.theta(start), structure.fixed)
     grid_was_given = grid is not None and bool(structure.continuous)

@@ -15,7 +15,7 @@ from mrr_jax.inference.law_sample import LawSample
 from mrr_jax.model.grid import MOST_POINTS, Grid, Quadrature
 from mrr_jax.model.mesh import MOST_KERNEL_ENTRIES, kernel_entries
 from mrr_jax.model.parameters import Axis, Distribution, Theta
-from mrr_jax.model.processes.base import linear_moments
+from mrr_jax.model.processes.steps import linear_moments
 from mrr_jax.model.structure import Structure
 
 _LEAK = 2e-5  # expected number of unmeasured values beyond each end of the range

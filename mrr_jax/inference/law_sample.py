@@ -64,7 +64,7 @@ class LawSample:
         """The derivatives of the mean and of the log sd by the coefficients in `slots`."""
         linear, parts = self.linear(theta), []
         for k, matrix in self._matrices.items():
-            step = 1e-6 * (1 + np.abs(linear[k]))
+            step = self.law.difference_step(k, linear[k])
             above, below = (
                 np.array(self.law.normal([*linear[:k], linear[k] + h, *linear[k + 1 :]], self.previous, self.intervals))
                 for h in (step, -step)

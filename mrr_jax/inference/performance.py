@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mrr_jax.inference.estimate import BOUNDARY, FIXED
+from mrr_jax.inference.few_years import Allowance
 from mrr_jax.inference.parallel.checkpoint import Record
 
 
@@ -19,7 +20,9 @@ def estimates_table(records: Sequence[Record], models: Sequence[str], z: float) 
             for name, (value, error) in record["fits"][model].get("params", {}).items():
                 note, se = (error, np.nan) if isinstance(error, str) else ("", error)
                 value = value if note in ("", FIXED) else np.nan
-                rows.append((number, model, name, value, se, value - z * se, value + z * se, note))
+                allowance = Allowance(*record["fits"][model].get("allowances", {}).get(name, (1, np.inf)))
+                reach = se * float(allowance.reach(z))
+                rows.append((number, model, name, value, se, value - reach, value + reach, note))
     columns = ["replicate", "model", "coefficient", "estimate", "se", "lower", "upper", "note"]
     return pd.DataFrame(rows, columns=columns).astype(dict.fromkeys(columns[3:7], float))
 

@@ -43,7 +43,8 @@ class Prediction:
         """The inputs, estimate, se, lower, upper, and a note wherever there is no standard error."""
         assert estimate.uncertainty is not None
         se, note = estimate.uncertainty.judge(self.gradients)
-        step, reach = 1e-6 * (1 + np.abs(self.linear)), normal_quantile(level) * se
+        step = 1e-6 * (1 + np.abs(self.linear))
+        reach = se * estimate.uncertainty.allowance(self.gradients).reach(normal_quantile(level))
         with np.errstate(all="ignore"):
             slope = (self.inverse(self.linear + step) - self.inverse(self.linear - step)) / (2 * step)
             value = np.where(np.isnan(self.fixed), self.inverse(self.linear), self.fixed)
@@ -74,19 +75,20 @@ def _matrix(predictor: Predictor, frame: Frame, rows: int, size: int) -> Float[n
     return matrix
 
 
-def _through(
+def through(
     function: Callable[[list[Rows]], Rows],
     predictors: Sequence[Predictor],
     frame: Frame,
     rows: int,
     theta: Theta,
+    step_for: Callable[[int, Rows], Rows] = lambda k, predictor: 1e-6 * (1 + np.abs(predictor)),
 ) -> tuple[Rows, Float[np.ndarray, "rows coefficients"]]:
     """A row-by-row function of some predictors, and its gradient."""
     matrices = [_matrix(predictor, frame, rows, len(theta)) for predictor in predictors]
     linear, gradients = [matrix @ theta for matrix in matrices], np.zeros((rows, len(theta)))
     with np.errstate(all="ignore"):
         for k, matrix in enumerate(matrices):
-            step = 1e-6 * (1 + np.abs(linear[k]))
+            step = step_for(k, linear[k])
             above, below = (function([*linear[:k], linear[k] + h, *linear[k + 1 :]]) for h in (step, -step))
             gradients += ((above - below) / (2 * step))[:, None] * matrix
         return function(linear), gradients
@@ -126,7 +128,7 @@ def _shares(
         return np.where(chosen, linear, 0).sum(axis=0) - special.logsumexp(np.where(chosen, -np.inf, linear), axis=0)
 
     frame = {key: np.repeat(values, count) for key, values in frame.items()}
-    return Prediction(inputs, *_through(logit, predictors, frame, rows, theta), special.expit)
+    return Prediction(inputs, *through(logit, predictors, frame, rows, theta), special.expit)
 
 
 def _targets(structure: Structure) -> dict[str, tuple[Axis, Distribution, str]]:
@@ -216,40 +218,26 @@ def _predict(
         return _shares(law.predictors, "to" if moves else axis.name, axis.context.levels, theta, inputs, frame)
     previous = axis.process.to_model_scale(frame[axis.name]) if follows else 0.0
 
+    lengths = law.scaled(frame["interval"] if scaled else 1.0)
+
     def value(linear: list[Rows]) -> Rows:
-        return law.normal(linear, previous, frame["interval"] if scaled else None)[moment == "sd"]
+        return law.normal(linear, previous, lengths)[moment == "sd"]
 
-    linear, gradients = _through(value, law.predictors, frame, len(inputs), theta)
-    return Prediction(inputs, linear, gradients, np.exp if moment == "sd" else axis.process.to_data_scale)
-
-
-def process_terms(structure: Structure, theta: Theta, axis: Axis) -> dict[str, Prediction]:
-    """The process in its own terms, such as AR1's eta, mu and sigma, for each of its classes."""
-    law = axis.transition
-    inputs, frame = Cases(structure, law.variables, law.timing).complete(pd.DataFrame(index=[0]))
-    terms = {}
-    for name in axis.process.derived([np.full(1, 0.5)] * 3):
-        positive = name in ("sigma", "rate")
-
-        def value(linear: list[Rows], name: str = name, positive: bool = positive) -> Rows:
-            result = axis.process.derived(linear[:3])[name]
-            return np.log(result) if positive else result
-
-        terms[name] = Prediction(
-            inputs,
-            *_through(value, law.predictors, frame, len(inputs), theta),
-            np.exp if positive else np.positive,
+    linear, gradients = through(value, law.predictors, frame, len(inputs), theta, law.difference_step)
+    if np.isnan(linear).any():
+        raise ModelError(
+            f"The process of '{axis.name}' has a negative slope, so it exists only at whole multiples of its "
+            f"step. Give interval={law.form.unit:.6g}, or a multiple of that."
         )
-    return terms
+    return Prediction(inputs, linear, gradients, np.exp if moment == "sd" else axis.process.to_data_scale)
 
 
 def coefficient_table(structure: Structure, estimate: Estimate, level: float = 0.95) -> pd.DataFrame:
     """Each coefficient by name, with the reason wherever it has no standard error."""
     assert estimate.uncertainty is not None
-    values, (se, note) = (
-        estimate.theta[structure.public],
-        estimate.uncertainty.judge(np.eye(structure.size)[structure.public]),
-    )
-    reach = normal_quantile(level) * se
+    values = structure.coefficients(estimate.theta)
+    gradients = structure.coefficient_gradients(estimate.theta)
+    se, note = estimate.uncertainty.judge(gradients)
+    reach = se * estimate.uncertainty.allowance(gradients).reach(normal_quantile(level))
     columns = {"estimate": values, "se": se, "lower": values - reach, "upper": values + reach, "note": note}
     return pd.DataFrame(columns, index=list(structure.names))

@@ -94,10 +94,10 @@ class Profile:
         """Whether the profile is flat, and so far out that nothing further can bend it."""
         edges, origin = self.fitter.edges, self.estimate.theta
         depth = max(
-            (abs(edge.predictor) for edge in edges.find(origin) if abs(edge.direction @ self.gradient) > 1e-9),
+            (edge.depth for edge in edges.find(origin) if abs(edge.direction @ self.gradient) > 1e-9),
             default=0,
         )
-        is_far = point.distance * edges.reach(self.path) > _FAR + depth or point.distance > 1e4 * self.length
+        is_far = point.distance * edges.reach(origin, self.path) > _FAR + depth or point.distance > 1e4 * self.length
         return is_far and abs(point.drop - before.drop) < _CLOSE
 
     def bound(self, side: int, z: float) -> Bound:

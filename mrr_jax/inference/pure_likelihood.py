@@ -18,6 +18,7 @@ from mrr_jax.engine.tensors import Mesh, Program
 from mrr_jax.errors import ModelError
 from mrr_jax.inference.objective import Objective
 from mrr_jax.model.chunks import merge_histories
+from mrr_jax.model.working import Scales
 
 
 @jax.tree_util.register_dataclass
@@ -88,6 +89,7 @@ class PureLikelihood:
     tensors: Tensors
     count: int = field(metadata={"static": True})
     per_animal: bool = field(metadata={"static": True})
+    scales: Scales = field(metadata={"static": True})
 
     def __call__(self, coefficients: ArrayLike) -> Float[Array, "*rows"]:
         if jnp.result_type(float) != jnp.float64:
@@ -101,5 +103,5 @@ class PureLikelihood:
                 f"The function takes an array of {self.count} coefficients in the order of "
                 "`likelihood.names`, such as fit.params.to_numpy(). For several at once, use jax.vmap."
             )
-        theta = jnp.concatenate([jnp.arange(2.0), vector])
+        theta = self.scales.traced_working(jnp, jnp.concatenate([jnp.arange(2.0), vector]))
         return _without_underflow(Tensors.per_animal if self.per_animal else Tensors.total, self.tensors, theta)

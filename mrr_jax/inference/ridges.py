@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from mrr_jax.inference import bfgs
-from mrr_jax.inference.edges import Edge, Edges, predictor_at
+from mrr_jax.inference.edges import Edge, Edges
 from mrr_jax.inference.estimate import Directions
 from mrr_jax.model.parameters import Theta
 
@@ -53,7 +53,7 @@ def inside_point(function: Function, edges: Edges, theta: Theta, best: float, ot
     """
     for edge in edges.find(theta):
         if edge.block.name in edges.structure.probabilities:
-            shift = predictor_at(edge.block, edge.side * _INSIDE) - edge.predictor
+            shift = edge.shift_to(_INSIDE)
             found = _level_with(function, edges, theta, best, others, edge, shift)
             if found is not None:
                 return found
@@ -62,4 +62,4 @@ def inside_point(function: Function, edges: Edges, theta: Theta, best: float, ot
 
 def is_on_ridge(function: Function, edges: Edges, theta: Theta, best: float, others: Directions, edge: Edge) -> bool:
     """Whether a probability close to 0 or 1 can come one unit inwards at no cost."""
-    return _level_with(function, edges, theta, best, others, edge, -edge.side) is not None
+    return _level_with(function, edges, theta, best, others, edge, edge.shift_to(edge.depth - 1)) is not None

@@ -8,13 +8,22 @@ from __future__ import annotations
 import numpy as np
 from jaxtyping import Float
 
+from mrr_jax.inference.depths import depth_of
 from mrr_jax.inference.law_sample import LawSample
 from mrr_jax.model.blocks import Block
+from mrr_jax.model.links import LINKS
 from mrr_jax.model.parameters import Axis, Distribution, Theta
 from mrr_jax.model.reference import last_alive
 from mrr_jax.model.structure import Structure
 
 Matrix = Float[np.ndarray, "columns directions"]
+
+_FEWEST_PAIRS = 10  # fewer say less about a process than the rough values do
+# The depths of a starting slope: from 0.12 to 0.99 over the shortest interval.
+_LOWEST_SLOPE = -2.0
+_HIGHEST_SLOPE = 4.5
+# About what one animal tells of a predictor, by link. For a probability it is per depth squared.
+_INFORMATION = {"logit": 0.12, "odds": 0.1, "atanh": 1.0, "log": 0.03}
 
 
 def whiten(weighted: Float[np.ndarray, "rows columns"]) -> tuple[Matrix, Matrix]:
@@ -29,7 +38,8 @@ def whiten(weighted: Float[np.ndarray, "rows columns"]) -> tuple[Matrix, Matrix]
     return axes[:, :rank] / singular[:rank], axes[:, rank:]
 
 
-def _crude_rates(structure: Structure) -> dict[str, float]:
+def _crude_log_rates(structure: Structure) -> dict[str, float]:
+    """The log of each probability, from counts alone."""
     data = structure.data
     counts, alive = np.abs(data.counts), last_alive(data.codes, data.last)
     survived = counts @ (alive - data.first) + 1
@@ -39,8 +49,8 @@ def _crude_rates(structure: Structure) -> dict[str, float]:
         "recapture": 0.9 * (counts @ ((data.codes == 1).sum(axis=1) - 1) + 0.5) / survived,
         "recovery": (counts @ data.recovered + 0.5) / vanished,
     }
-    rates = {name: float(np.clip(value, 0.02, 0.9)) for name, value in rates.items()}
-    return rates | {"survival": rates["survival"] ** (1 / data.intervals.mean())}
+    logs = {name: float(np.log(np.clip(value, 0.02, 0.9))) for name, value in rates.items()}
+    return logs | {"survival": logs["survival"] / data.intervals.mean()}
 
 
 def _level(block: Block, free: np.ndarray, theta: Theta, target: float | np.ndarray) -> None:
@@ -60,18 +70,18 @@ def _weighted_jacobian(sample: LawSample, theta: Theta) -> Float[np.ndarray, "2*
     return np.vstack([by_mean * np.exp(-sample.moments(theta)[1])[:, None] * root, by_log_sd * np.sqrt(2) * root])
 
 
-def _regress(structure: Structure, axis: Axis, law: Distribution, theta: Theta) -> None:
-    """Fit the law to the values that were measured at both ends of a step, by Fisher scoring."""
+def _regress(structure: Structure, axis: Axis, law: Distribution, theta: Theta, free: np.ndarray) -> None:
+    """Fit the law's `free` coefficients to the values that were measured at both ends of a step, by Fisher scoring."""
     values, cells = structure.reference.variables.covariates[axis.name], structure.reference.cells(law.timing)
     if law.form.ahead:
         cells = cells.where(cells.t < values.shape[1] - 1)
     after = values[cells.animal, cells.t + (law is axis.transition)]
     known = ~np.isnan(after + values[cells.animal, cells.t])
-    if known.sum() < 10:
+    if known.sum() < _FEWEST_PAIRS:
         return
     cells, after = cells.where(known), axis.process.to_model_scale(after[known])
     sample = LawSample(structure, axis, law, cells)
-    weights, free = sample.weights, structure.free[sample.slots]
+    weights, free = sample.weights, free[sample.slots]
     mean = np.bincount(sample.group, cells.weight * after) / weights
     spread = np.bincount(sample.group, cells.weight * (after - mean[sample.group]) ** 2) / weights
     origin, slots = theta[sample.slots[free]], sample.slots[free]
@@ -95,7 +105,7 @@ def _regress(structure: Structure, axis: Axis, law: Distribution, theta: Theta) 
         jacobian = _weighted_jacobian(sample, theta)[:, free] @ directions
         slope = jacobian.T @ residuals - pull * position
         step = np.linalg.solve(jacobian.T @ jacobian + pull * np.eye(len(position)), slope)
-        if not step @ slope > 0.05:
+        if not np.isfinite(step).all() or not step @ slope > 0.05:
             return
         for _ in range(20):
             trial, residuals = loss(position + step)
@@ -106,6 +116,25 @@ def _regress(structure: Structure, axis: Axis, law: Distribution, theta: Theta) 
             loss(position)
             return
         position, value = position + step, trial
+
+
+def _regress_inside(structure: Structure, axis: Axis, law: Distribution, theta: Theta) -> None:
+    """Regress, but keep a slope off the flat ends of its range, where a search would learn nothing of its scale."""
+    rough = theta.copy()
+    _regress(structure, axis, law, theta, structure.free)
+    for block in law.blocks:
+        measure = depth_of(block)
+        if measure is None or block.part.link not in ("memory", "loglog"):
+            continue
+        predictor = block.matrix @ theta[block.slots]
+        highest = measure.predictor(_HIGHEST_SLOPE) if 1 in measure.ends else np.inf
+        inside = np.clip(predictor, measure.predictor(_LOWEST_SLOPE), highest)
+        if (inside != predictor).any():
+            theta[:] = rough
+            _level(block, structure.free[block.slots], theta, inside)
+            others = structure.free.copy()
+            others[block.slots] = False
+            _regress(structure, axis, law, theta, others)
 
 
 def _allow_for_wild_values(structure: Structure, axis: Axis, theta: Theta) -> None:
@@ -133,17 +162,17 @@ def normal_laws(structure: Structure) -> list[tuple[Axis, Distribution]]:
 
 def starting_values(structure: Structure) -> Theta:
     """Crude constant probabilities, and a process fitted to the measured values alone."""
-    theta, rates = np.nan_to_num(structure.fixed), _crude_rates(structure)
+    theta, rates = np.nan_to_num(structure.fixed), _crude_log_rates(structure)
     for block in structure.blocks:
         rate = structure.probabilities.get(block.name)
         _level(
             block,
             structure.free[block.slots],
             theta,
-            rate.link.forward(rates[rate.name]) if rate else block.part.start,
+            rate.link.log_forward(rates[rate.name]) if rate else block.part.start,
         )
     for axis, law in normal_laws(structure):
-        _regress(structure, axis, law, theta)
+        _regress_inside(structure, axis, law, theta)
     for axis in structure.continuous:
         _allow_for_wild_values(structure, axis, theta)
     return theta
@@ -167,9 +196,9 @@ def coordinates(structure: Structure, theta: Theta) -> Float[np.ndarray, "coeffi
             covered |= set(law.blocks[: len(law.blocks) - law.correlated])
     for block in structure.blocks:
         if block not in covered:
-            information = {"atanh": 1.0, "log": 0.03, "logit": 0.12, "odds": 0.1}.get(
-                block.part.link, 0.35
-            ) * block.weights
+            information = _INFORMATION.get(block.part.link, _INFORMATION["logit"]) * block.weights
+            if block.part.link in LINKS and (measure := depth_of(block)):
+                information = information * measure.slope(block.matrix @ theta[block.slots]) ** 2
             if block.name.endswith(".time_sd"):
                 information = np.array([0.5 * structure.data.n_occasions])
             weighted[block.start] = (

@@ -77,13 +77,16 @@ def _record(structure: Structure, estimate: Estimate) -> Record:
     if problem := failure(estimate):
         return {"failed": problem}
     assert estimate.uncertainty is not None
-    se, notes = estimate.uncertainty.judge(np.eye(structure.size)[structure.public])
-    rows = zip(estimate.theta[structure.public].tolist(), se.tolist(), notes, strict=True)
+    gradients = structure.coefficient_gradients(estimate.theta)
+    se, notes = estimate.uncertainty.judge(gradients)
+    rows = zip(structure.coefficients(estimate.theta).tolist(), se.tolist(), notes, strict=True)
+    allowances = zip(structure.names, *estimate.uncertainty.allowance(gradients), strict=True)
     return {
         "loglik": float(estimate.loglik),
         "n_params": estimate.uncertainty.n_params,
         # A coefficient's standard error, or else the reason why it has none.
         "params": {name: [x, note or error] for name, (x, error, note) in zip(structure.names, rows, strict=True)},
+        "allowances": {name: [float(times), float(df)] for name, times, df in allowances if np.isfinite(df)},
     }
 
 

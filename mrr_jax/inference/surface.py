@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from mrr_jax.engine import compiled
 from mrr_jax.inference.estimate import Directions, Uncertainty
+from mrr_jax.inference.few_years import between_occasions
 from mrr_jax.inference.objective import Objective
 from mrr_jax.model.parameters import Theta
 from mrr_jax.progress import Tick, silent
@@ -178,7 +179,7 @@ class LaplaceSurface(Surface):
         inner, follows = found.information, found.follows
         spread = np.eye(len(theta)) + self._units @ follows
         covariance = spread @ uncertainty.covariance @ spread.T + self._units @ np.linalg.inv(inner) @ self._units.T
-        return replace(uncertainty, covariance=covariance)
+        return replace(uncertainty, covariance=covariance, between=between_occasions(self.objective.structure))
 
 
 def surface(objective: Objective) -> Surface:

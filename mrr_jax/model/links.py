@@ -12,12 +12,39 @@ from scipy import special
 
 @dataclass(frozen=True)
 class Link:
-    """`forward` and `inverse` are NumPy; `log_pair` gives (log p, log (1 - p)) in JAX, for the engine."""
+    """`forward` and `inverse` are NumPy; `log_pair` gives (log p, log (1 - p)) in JAX, for the engine.
+
+    `log_inverse` gives log p, and `log_forward` takes it. Survival over a year can underflow where that over a day
+    does not.
+    """
 
     name: str
     forward: Callable
     inverse: Callable
     log_pair: Callable
+    log_forward: Callable
+    log_inverse: Callable
+
+
+# Below this, log p and the cloglog of p are the same to rounding.
+_TINY_LOG = -40.0
+# exp overflows just above this.
+_HUGE_LOG = 700.0
+
+
+def log_complement(log_p: Any) -> Any:
+    """log (1 - p), in whichever way keeps its digits."""
+    half = -np.log(2)
+    with np.errstate(divide="ignore"):
+        return np.where(log_p > half, np.log(-np.expm1(log_p)), np.log1p(-np.exp(np.minimum(log_p, half))))
+
+
+def _cloglog_of_log(log_p: Any) -> Any:
+    return np.where(log_p < _TINY_LOG, log_p, np.log(-log_complement(np.maximum(log_p, _TINY_LOG))))
+
+
+def _log_of_cloglog(eta: Any) -> Any:
+    return np.where(eta < _TINY_LOG, eta, log_complement(-np.exp(np.clip(eta, _TINY_LOG, _HUGE_LOG))))
 
 
 def _logit_pair(eta: Any) -> tuple[Any, Any]:
@@ -53,19 +80,30 @@ def _loglog_pair(eta: Any) -> tuple[Any, Any]:
 LINKS = {
     link.name: link
     for link in (
-        Link("logit", special.logit, special.expit, _logit_pair),
-        Link("probit", special.ndtri, special.ndtr, _probit_pair),
+        Link(
+            "logit",
+            special.logit,
+            special.expit,
+            _logit_pair,
+            lambda log_p: log_p - log_complement(log_p),
+            special.log_expit,
+        ),
+        Link("probit", special.ndtri, special.ndtr, _probit_pair, special.ndtri_exp, special.log_ndtr),
         Link(
             "cloglog",
             lambda p: np.log(-np.log1p(-p)),
-            lambda eta: -np.expm1(-np.exp(np.minimum(eta, 700))),
+            lambda eta: -np.expm1(-np.exp(np.minimum(eta, _HUGE_LOG))),
             _cloglog_pair,
+            _cloglog_of_log,
+            _log_of_cloglog,
         ),
         Link(
             "loglog",
             lambda p: -np.log(-np.log(p)),
-            lambda eta: np.exp(-np.exp(np.minimum(-eta, 700))),
+            lambda eta: np.exp(-np.exp(np.minimum(-eta, _HUGE_LOG))),
             _loglog_pair,
+            lambda log_p: -np.log(-log_p),
+            lambda eta: -np.exp(np.minimum(-eta, _HUGE_LOG)),
         ),
     )
 }

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 from mrr_jax.data.histories import Histories
 from mrr_jax.model.blocks import Block
 from mrr_jax.model.links import Link
-from mrr_jax.model.processes.base import BaseProcess, Context, LawForm
+from mrr_jax.model.processes.base import BaseProcess, Context, LawForm, WorkingForm, linear_moments
 from mrr_jax.model.variables import RECAPTURE, START, Frame, Index, Timing, Variables
 
 Theta = Float[np.ndarray, " coefficients"]
@@ -78,6 +78,7 @@ class Distribution:
     form: LawForm
     predictors: tuple[Predictor, ...]
     correlated: bool = False
+    working: WorkingForm | None = None  # if the predictors are not those that are reported
 
     @property
     def blocks(self) -> tuple[Block, ...]:
@@ -98,10 +99,14 @@ class Distribution:
         """Its variables for the steps that leave these cells, or for markings at them."""
         return variables.frame(self.variables, self.timing, animal, t + self.form.ahead)
 
+    def scaled(self, lengths: Float[np.ndarray, " cells"] | float) -> Float[np.ndarray, " cells"] | None:
+        """Lengths of time as `normal` takes them; None if the law does not depend on them."""
+        return np.asarray(lengths) / self.form.unit if self.form.uses_interval else None
+
     def intervals(self, variables: Variables, t: Index) -> Float[np.ndarray, " cells"] | None:
-        """The intervals that it scales with, or None if there is no scaling to do."""
+        """The study's `scaled` intervals, or None if there is no scaling to do."""
         intervals = variables.data.intervals
-        return intervals[t] if self.form.uses_interval and (intervals != 1).any() else None
+        return self.scaled(intervals[t]) if (intervals != self.form.unit).any() else None
 
     def linear(self, theta: Theta, frame: Frame, rows: int) -> list[Float[np.ndarray, " rows"]]:
         """The value of each predictor."""
@@ -111,6 +116,19 @@ class Distribution:
             else np.sum([block.predictor(theta, frame, rows) for block in predictor], axis=0)
             for predictor in self.predictors
         ]
+
+    def reported(self, linear: list[np.ndarray]) -> list[np.ndarray]:
+        """A normal law's three predictors on the reported scale."""
+        if self.working is None:
+            return linear[:3]
+        return list(self.working.to_reported(np, linear[:3], self.working.unit))
+
+    def difference_step(self, k: int, predictor: np.ndarray) -> np.ndarray:
+        """A step for central differences in the k-th predictor. A slope's powers break at 0, so it stays clear."""
+        step = 1e-6 * (1 + np.abs(predictor))
+        if k == 1 and self.form.moments is linear_moments and self.form.uses_interval:
+            return np.where(predictor == 0, step, np.minimum(step, np.abs(predictor) / 1000))
+        return step
 
     def normal(
         self, linear: list[np.ndarray], previous: np.ndarray | float, intervals: np.ndarray | None

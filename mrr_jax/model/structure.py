@@ -13,6 +13,7 @@ from mrr_jax import devices
 from mrr_jax.data.histories import Histories
 from mrr_jax.errors import DataError, ModelError, listing, suggestion
 from mrr_jax.model.blocks import Block, bind, check_collinearity
+from mrr_jax.model.calendar import typical_interval
 from mrr_jax.model.conventions import CURRENT, Conventions
 from mrr_jax.model.formula import parse
 from mrr_jax.model.links import LINKS
@@ -22,6 +23,7 @@ from mrr_jax.model.reference import Cells, Reference
 from mrr_jax.model.selection import choose, fixed_by_occasion, rate_formulas
 from mrr_jax.model.specification import RATES, Specification
 from mrr_jax.model.variables import ALWAYS, AT_MARKING, CLOSING, MIXTURE, RECAPTURE, START, Levels, Variables
+from mrr_jax.model.working import Scales, rescaling
 
 METHODS = ("full", "trinomial")
 CONSTANTS = 2  # the coefficients start with 0 and 1, for predictors that are not estimated
@@ -30,6 +32,8 @@ _TIMINGS = {"survival": START, "recapture": RECAPTURE, "recovery": CLOSING}
 
 class Structure:
     """The vector `theta` holds the constants, then the coefficients in `names`, then random time effects.
+
+    It is on the working scale, from which `coefficients` converts it.
 
     It can be applied to any data with the same occasions, such as bootstrap replicates, through `variables`.
     """
@@ -57,6 +61,7 @@ class Structure:
         self.levels = variables.levels
         self.reference = Reference(variables, self.releases(variables) if method == "trinomial" else None)
         self.blocks: list[Block] = []
+        self.scales = Scales()
         self.probabilities = {rate: self._probability(rate) for rate in RATES}
         processes = self.processes.items() if method == "full" else ()
         self.axes: tuple[Axis, ...] = ()
@@ -75,6 +80,16 @@ class Structure:
 
     def __reduce__(self) -> tuple:
         return Structure, (self.spec, self.data, self.method, self.device, self.conventions)
+
+    def as_reported(self) -> Structure:
+        """The same model, with `theta` on the reported scale."""
+        if not self.scales:
+            return self
+        return Structure(self.spec, self.data, self.method, self.device, replace(self.conventions, working_scale=False))
+
+    def as_working(self) -> Structure:
+        """The inverse of `as_reported`."""
+        return Structure(self.spec, self.data, self.method, self.device, replace(self.conventions, working_scale=True))
 
     def variables(self, data: Histories) -> Variables:
         """The model's variables in these data, coded as in the data that it was bound to."""
@@ -116,7 +131,9 @@ class Structure:
         cells = cells.where(np.isnan(result.fixed_at(self.reference.variables, cells.animal, cells.t)))
         if not len(cells.t):
             return result
-        part = Part(rate, rate_formulas(self.spec, self.data)[rate], timing, link.name, allows_random=True)
+        formula = rate_formulas(self.spec, self.data)[rate]
+        power = typical_interval(self.data.intervals) if rate == "survival" else 1.0
+        part = Part(rate, formula, timing, link.name, allows_random=True, power=power)
         return replace(result, block=self._bind(part, cells))
 
     def _axis(self, name: str, process: BaseProcess) -> Axis:
@@ -124,10 +141,11 @@ class Structure:
         measured = process.to_model_scale(values[~np.isnan(values)])
         if not process.is_discrete and np.ptp(measured) == 0:
             raise DataError(f"Every measured value of '{name}' is the same, so its process cannot be estimated.")
-        interval = float(np.median(self.data.intervals))
+        interval = typical_interval(self.data.intervals)
         context = Context(name, measured.mean(), measured.std(), interval, self.levels.get(name, ()))
         other = self.axes[0] if self.spec.correlated and self.axes else None
         transition = self._law(name, "", process.transition(context), other is not None)
+        transition = self._on_working_scale(process, context, transition)
         first = process.first_value(context)
         initial = (
             None
@@ -138,6 +156,22 @@ class Structure:
             if law and law.timing in (AT_MARKING, ALWAYS) and (used := set(law.variables) & set(self.processes)):
                 raise ModelError(f"The formulas of '{law.name}' cannot use a time-varying covariate ({listing(used)}).")
         return Axis(process, context, transition, initial)
+
+    def _on_working_scale(self, process: BaseProcess, context: Context, law: Distribution) -> Distribution:
+        """The law as it is estimated. Its blocks keep their names and places."""
+        form = process.working_form(context, self.data.intervals) if self.conventions.working_scale else None
+        if form is None:
+            return law
+        blocks = law.blocks[: len(form.parts)]
+        is_fixed = [np.isin(block.names, list(self.spec.fixed)) for block in blocks]
+        found = rescaling(form, blocks, is_fixed)
+        if found is None:
+            return law
+        self.scales = Scales((*self.scales.rescalings, found))
+        for block, part in zip(blocks, form.parts, strict=True):
+            block.part = part
+        predictors = tuple((part,) for part in form.parts)
+        return replace(law, form=LawForm(predictors, form.moments, uses_interval=True, unit=form.unit), working=form)
 
     def _law(self, name: str, stage: str, form: LawForm, correlated: bool) -> Distribution:
         predictors = [x if isinstance(x, int) else tuple(self._bind(part) for part in x) for x in form.predictors]
@@ -186,7 +220,30 @@ class Structure:
                 )
             if name not in RATES:
                 values[CONSTANTS + self.names.index(name)] = value
+        # A fixed coefficient converts on its own, so any number can stand in for the others.
+        free = np.isnan(values)
+        return np.where(free, np.nan, self._working(np.where(free, 0.5, values)))
+
+    def _working(self, reported: Theta) -> Theta:
+        theta = self.scales.working(reported)
+        if not np.isfinite(theta).all():
+            names = np.array(self.names)[~np.isfinite(theta[self.public])]
+            raise ModelError(
+                f"No process has these values of {listing(names)}. With intervals that are not whole multiples of "
+                "one step, a slope cannot be negative."
+            )
+        return theta
+
+    def coefficients(self, theta: Theta) -> Float[np.ndarray, " names"]:
+        """The coefficients in `names`, as they are reported. A fixed one is exactly as it was given."""
+        values = self.scales.reported(theta)[self.public]
+        for k in np.flatnonzero((theta == self.fixed)[self.public]):
+            values[k] = self.spec.fixed[self.names[k]]
         return values
+
+    def coefficient_gradients(self, theta: Theta) -> Float[np.ndarray, "names coefficients"]:
+        """The gradient in `theta` of each of the `coefficients`."""
+        return self.scales.jacobian(theta)[self.public]
 
     @property
     def free(self) -> Bool[np.ndarray, " coefficients"]:
@@ -220,6 +277,10 @@ class Structure:
 
     def theta(self, params: Any) -> Theta:
         """The full vector, from coefficients by name or in the order of `names`. Random time effects are 0."""
+        return self._working(self.reported_theta(params))
+
+    def reported_theta(self, params: Any) -> Theta:
+        """As `theta`, but left on the reported scale."""
         if hasattr(params, "keys"):
             given = {
                 **{name: value for name, value in self.spec.fixed.items() if name not in RATES},

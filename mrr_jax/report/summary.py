@@ -9,7 +9,8 @@ from mrr_jax.display import Section, Summary
 from mrr_jax.errors import listing
 from mrr_jax.inference.domain import numeric_factors
 from mrr_jax.inference.estimate import Estimate
-from mrr_jax.inference.prediction import coefficient_table, predict, process_terms
+from mrr_jax.inference.prediction import coefficient_table, predict
+from mrr_jax.inference.process_terms import ProcessTerms
 from mrr_jax.model.parameters import Axis, Probability
 from mrr_jax.model.structure import Structure
 from mrr_jax.model.variables import MIXTURE
@@ -67,6 +68,13 @@ def _model_section(structure: Structure) -> Section:
         )
     if spec.age_classes:
         lines.append("age classes: " + ", ".join(f"{name} from {age:g}" for name, age in spec.age_classes.items()))
+    calendar = structure.reference.variables.calendar
+    if calendar.rule and {"age", "age_class"} & set(structure.levels):
+        shift = np.ptp(calendar.times - structure.reference.variables.elapsed)
+        lines.append(
+            f"ages: for age and age_class, the times of the surveys are rounded to {calendar.rule}, which changes "
+            f"an age by at most {shift:.2g}"
+        )
     if structure.method == "trinomial":
         releases = np.abs(structure.data.counts) @ structure.releases(structure.reference.variables).sum(axis=1)
         lines.append(f"trinomial method: only the next occasion after each of {releases} measured releases is used")
@@ -105,7 +113,7 @@ def _fit_section(structure: Structure, estimate: Estimate) -> Section:
     if estimate.quadrature.grids or estimate.quadrature.normal_points:
         lines.append(f"measured quadrature error in the log-likelihood: {estimate.grid_error:.1e}")
     if structure.size > structure.public.stop:
-        lines.append("(1|time): Laplace approximation")
+        lines.append("(1|time): Laplace approximation; intervals use Student's t for what varies only by occasion")
     return Section("Fit", tuple(lines))
 
 
@@ -141,12 +149,10 @@ def summary(structure: Structure, estimate: Estimate) -> Summary:
     for axis in structure.axes:
         if axis.process.is_discrete:
             sections.append(_section(f"Transitions of {axis.name}", _natural(structure, estimate, axis.name)))
-        elif terms := process_terms(structure, estimate.theta, axis):
+        elif terms := ProcessTerms(structure, estimate, axis).tables():
             scale = f"log({axis.name})" if getattr(axis.process, "log", False) else axis.name
             legend = ["next = now + eta * (mu - now) + sigma * noise, per unit of time"] if "eta" in terms else []
-            sections.append(
-                _section(f"Process of {scale}", _stacked({k: x.table(estimate) for k, x in terms.items()}), *legend)
-            )
+            sections.append(_section(f"Process of {scale}", _stacked(terms), *legend))
     if structure.shares:
         sections.append(_section("Shares of the latent classes at marking", _natural(structure, estimate, MIXTURE)))
     for heading, names in {

@@ -64,10 +64,10 @@ class Draws:
         """The name that `Fit.sample` has for how they were drawn."""
         return "impute" if self.quadrature is None else "grid"
 
-    @property
+    @cached_property
     def coefficients(self) -> Float[np.ndarray, "chains draws names"]:
         """The draws of the public coefficients."""
-        return self.theta[..., self.structure.public]
+        return np.apply_along_axis(self.structure.coefficients, -1, self.theta)
 
     @cached_property
     def diagnostics(self) -> pd.DataFrame:

@@ -33,8 +33,8 @@ def _pointwise(draws: Draws) -> np.ndarray:
 def to_arviz(draws: Draws, with_pointwise: bool) -> Any:
     """An `InferenceData` in ArviZ 0, a `DataTree` in ArviZ 1. Fixed coefficients are left out."""
     structure = draws.structure
-    named = zip(structure.names, range(structure.public.start, structure.public.stop), strict=True)
-    posterior = {name: draws.theta[..., slot].copy() for name, slot in named if structure.free[slot]}
+    is_free = structure.free[structure.public]
+    posterior = {name: draws.coefficients[..., k].copy() for k, name in enumerate(structure.names) if is_free[k]}
     coords, dims = {}, {}
     for block in structure.blocks:
         if block.time_factor:

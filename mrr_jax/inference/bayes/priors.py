@@ -10,14 +10,17 @@ from jaxtyping import Float, Int
 from numpyro.distributions import Distribution
 
 from mrr_jax.errors import ModelError, suggestion
+from mrr_jax.inference.depths import depth_of
 from mrr_jax.inference.starting import whiten
 from mrr_jax.model.blocks import Block
 from mrr_jax.model.design import term_names
 from mrr_jax.model.distinct import distinct
+from mrr_jax.model.processes.steps import linear_moments
 from mrr_jax.model.structure import Structure
 
 _SD_BY_LINK = {"logit": 2.5, "odds": 2.5, "log": 2.0}  # any other link of a probability or correlation: 1.5
 _COVARIATE_SDS = 5.0
+_STILL_PLAIN = 0.75  # depths per unit of a predictor; its prior is widened below this, as for half-yearly surveys
 
 
 class Priors(NamedTuple):
@@ -35,15 +38,23 @@ def _centre_and_sd(structure: Structure, block: Block) -> tuple[float, float]:
         return part.start, 1.0
     if part.link == "identity":
         axis = _axis_of(structure, block)
-        # Per unit of time, a process changes by more than it does over a shorter interval.
-        scales = axis.transition.form.uses_interval and block in axis.transition.blocks
+        law = axis.transition
         spread = 1.0 if part.times else _COVARIATE_SDS * axis.context.sd
-        return part.start, spread / (min(1.0, axis.context.interval) if scales else 1.0)
+        if block in law.blocks and law.working and law.form.moments is not linear_moments:
+            # The offset is (1 - slope) times a typical value, and this slope is no coefficient to centre it by.
+            spread += abs(axis.context.mean)
+        elif block in law.blocks and law.form.uses_interval:
+            # Per unit of time, a process changes by more than it does over a shorter interval.
+            spread /= min(1.0, axis.context.interval / law.form.unit)
+        return part.start, spread
     sd = _SD_BY_LINK.get(part.link, 1.5)
     if rate := structure.probabilities.get(block.name):
-        even = 0.5 ** (1 / np.median(structure.data.intervals)) if rate.name == "survival" else 0.5
-        return float(rate.link.forward(even)), sd
-    return part.start * (part.link == "log"), sd
+        even = rate.link.log_forward(np.log(0.5) / part.power)
+        # Over short intervals, a logit per unit of time spans far more than the logit of one interval.
+        measure = depth_of(block)
+        assert measure is not None
+        return float(even), sd * max(1.0, _STILL_PLAIN / float(measure.slope(even)))
+    return part.start * (part.link in ("log", "memory")), sd
 
 
 def _axis_of(structure: Structure, block: Block) -> Any:
@@ -81,7 +92,7 @@ def defaults(structure: Structure) -> tuple[np.ndarray, np.ndarray]:
     for block in (block for block in structure.blocks if block.names):
         (mean, sd), (to_standard, ones) = _centre_and_sd(structure, block), _standardised(block)
         root[block.slots, block.slots], centre[block.slots] = to_standard / sd, ones * mean / sd
-        if block.part.times:
+        if block.part.times and block.part.link == "identity":
             # The intercept's prior is for the next value after an average one, not after a value of zero.
             intercept = next(x for x in structure.blocks if x.name == block.name and not x.part.times)
             shift = root[intercept.slots, intercept.slots] * _axis_of(structure, block).context.mean
@@ -113,6 +124,12 @@ def _own(structure: Structure, given: Mapping[str, Any]) -> tuple[tuple[np.ndarr
             raise ModelError(f"The prior of '{name}' would have no effect: it is fixed, or has other priors.")
         result.append((chosen[structure.free[chosen]], law))
     return tuple(result)
+
+
+def is_on_process(structure: Structure, given: Any) -> bool:
+    """Whether the user gave a prior to a coefficient that is estimated on another scale than it is reported."""
+    blocks = [block for axis in structure.axes if axis.transition.working for block in axis.transition.blocks]
+    return isinstance(given, Mapping) and any(name in given for block in blocks for name in (block.name, *block.names))
 
 
 def priors(structure: Structure, given: Mapping[str, Any] | None) -> Priors:

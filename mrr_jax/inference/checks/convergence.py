@@ -27,7 +27,7 @@ def convergence(
     for m in sorted(by_size, reverse=True):
         quadrature = replace(estimate.quadrature, grids=verifier.first(estimate.theta, by_size[m]).grids)
         found = refit(structure, replace(estimate, quadrature=quadrature, grid_was_given=True), structure.data)
-        rows[m] = np.array([found.loglik, *found.theta[structure.public]])
+        rows[m] = np.array([found.loglik, *structure.coefficients(found.theta)])
         if found.problem:
             rows[m][:], problems[m] = np.nan, found.problem
         tick(f"m = {m}")

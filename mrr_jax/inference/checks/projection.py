@@ -117,7 +117,7 @@ class Projection:
             if axis.process.is_discrete:
                 factors.append(special.softmax(np.column_stack(linear), axis=1))
                 continue
-            scaled = np.array(interval) if law.form.uses_interval and interval not in (1, None) else None
+            scaled = None if interval is None else law.scaled(interval)
             mean, log_sd = law.normal(linear, 0 if interval is None else self._sources(at_start)[a], scaled)
             if np.isnan(mean).any():
                 raise ModelError(f"The process of '{axis.name}' is not defined for a step of {interval}.")

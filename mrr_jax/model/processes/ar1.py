@@ -3,11 +3,47 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
-from mrr_jax.model.processes.base import Context, LawForm, ProcessByClass, linear_moments
+from mrr_jax.model.processes.base import Context, LawForm, ProcessByClass, WorkingForm
+from mrr_jax.model.processes.steps import NEARLY_WHOLE, Step, linear_moments, log_size, positive_step, signed_step
+
+# Whole intervals this short, such as 2 and 3, are years that were skipped. Longer ones are counts of days.
+_LONGEST_SKIP = 3
+
+
+def _signed_to_reported(xp: Any, working: Sequence[Any], unit: float) -> Step:
+    return signed_step(xp, working, 1 / unit, sign=-1.0)
+
+
+def _signed_to_working(xp: Any, reported: Sequence[Any], unit: float) -> Step:
+    return signed_step(xp, reported, unit, sign=-1.0)
+
+
+def _positive_moments(xp: Any, working: Sequence[Any], interval: Any) -> Step:
+    offset, log_slope, log_sd = working
+    return positive_step(xp, offset, log_slope, log_sd, interval)
+
+
+def _positive_to_reported(xp: Any, working: Sequence[Any], unit: float) -> Step:
+    return _positive_moments(xp, working, 1 / unit)
+
+
+def _positive_to_working(xp: Any, reported: Sequence[Any], unit: float) -> Step:
+    offset, slope, log_sd = reported
+    log_slope = xp.where(slope < 0, xp.nan, log_size(xp, slope))
+    offset, _, log_sd = positive_step(xp, offset, log_slope, log_sd, unit)
+    return offset, unit * log_slope, log_sd
+
+
+def _are_whole_steps(intervals: Float[np.ndarray, " intervals"]) -> bool:
+    """Whether the unit of time is itself the step from one survey to the next."""
+    is_whole = (intervals == intervals.round()).all()
+    return bool(is_whole and intervals.min() <= _LONGEST_SKIP and np.gcd.reduce(intervals.astype(int)) == 1)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,6 +68,20 @@ class AR1(ProcessByClass):
             self.part(context, "sd", np.log(context.sd) + 0.5 * np.log1p(-(slope**2)), "log"),
         )
         return LawForm(predictors, linear_moments, uses_interval=True)
+
+    def working_form(self, context: Context, intervals: Float[np.ndarray, " intervals"]) -> WorkingForm | None:
+        if type(self).transition is not AR1.transition or _are_whole_steps(intervals):
+            return None
+        unit = context.interval
+        offset, slope, sd = (x[0] for x in self.transition(context._replace(interval=1.0)).predictors)  # type: ignore[index]
+        steps = intervals / unit
+        stands_alone = (unit == 1, True, unit == 1)
+        if steps.round().min() > 0 and np.abs(steps - steps.round()).max() <= NEARLY_WHOLE:
+            parts = (offset, slope, sd)
+            return WorkingForm(parts, linear_moments, unit, _signed_to_reported, _signed_to_working, stands_alone)
+        # In continuous time a slope cannot be negative. Its logarithm makes 0 a boundary like any other.
+        parts = (offset, replace(slope, link="memory", start=np.log(slope.start), power=steps.min()), sd)
+        return WorkingForm(parts, _positive_moments, unit, _positive_to_reported, _positive_to_working, stands_alone)
 
     def derived(self, predictors: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
         intercept, slope, log_sd = predictors

@@ -12,6 +12,7 @@ from jaxtyping import Float
 from mrr_jax.data.histories import Histories
 from mrr_jax.errors import DataError, ModelError, listing
 from mrr_jax.model.formula import parse
+from mrr_jax.model.processes.steps import linear_moments as linear_moments
 from mrr_jax.model.variables import AT_MARKING, START, Timing
 
 
@@ -19,7 +20,8 @@ from mrr_jax.model.variables import AT_MARKING, START, Timing
 class Part:
     """One formula, and so one block of coefficients.
 
-    `link` is a probability's link, or "identity", "log", "atanh" or "odds" (a multinomial logit).
+    `link` is a probability's link, or "identity", "log", "atanh", "odds" (a multinomial logit) or "memory" (the
+    log of a slope, which may reach 0).
     """
 
     name: str
@@ -31,6 +33,7 @@ class Part:
     times: str | None = None  # the covariate that the predictor multiplies, to be named in the coefficients
     state: tuple[str, int] | None = None  # it counts only for animals in this state
     allows_random: bool = False
+    power: float = 1.0  # a chance or a slope is per unit of time, and is near 0 or 1 if this power of it is
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,23 @@ class LawForm:
     moments: Callable | None
     uses_interval: bool = False
     ahead: int = 0  # 1 if the variables are those of the occasion that the step arrives at
+    unit: float = 1.0  # the length of time in which `moments` takes its interval
+
+
+@dataclass(frozen=True)
+class WorkingForm:
+    """A law as it is estimated: a step over the interval `unit`. See `mrr_jax.model.working`.
+
+    `to_reported(xp, predictors, unit)` and its inverse convert the three predictors. A reported one that
+    `stands_alone` depends on its own working value only, and so can be fixed.
+    """
+
+    parts: tuple[Part, ...]
+    moments: Callable
+    unit: float
+    to_reported: Callable
+    to_working: Callable
+    stands_alone: tuple[bool, bool, bool]
 
 
 class Context(NamedTuple):
@@ -49,33 +69,8 @@ class Context(NamedTuple):
     name: str
     mean: float
     sd: float
-    interval: float  # a typical one
+    interval: float  # the typical one
     levels: tuple[str, ...]
-
-
-def linear_moments(xp: Any, predictors: Sequence[Any], interval: Any) -> tuple[Any, Any, Any]:
-    """The predictors are offset, slope and log sd per unit of time; scale them exactly to the interval."""
-    offset, slope, log_sd = predictors
-    if interval is None:
-        return offset, slope, log_sd
-
-    def exprel(x: Any) -> Any:
-        small = xp.abs(x) < 1e-3
-        safe = xp.where(small, 1.0, x)
-        return xp.where(small, 1 + x / 2 * (1 + x / 3 * (1 + x / 4 * (1 + x / 5))), xp.expm1(safe) / safe)
-
-    rate = xp.log(xp.abs(xp.where(slope == 0, 1e-100, slope)))
-    negative = slope < 0
-    # A negative slope has no fractional power: no process in continuous time has one.
-    sign = xp.where(negative, xp.where(interval % 1 == 0, 1 - 2 * (interval % 2), xp.nan), 1.0)
-    power = sign * xp.exp(interval * rate)
-    rising = interval * exprel(interval * rate) / exprel(rate)
-    total = xp.where(negative, (1 - power) / (1 - xp.where(negative, slope, 0)), rising)
-    return (
-        offset * total,
-        power,
-        log_sd + 0.5 * xp.log(interval * exprel(2 * interval * rate) / exprel(2 * rate)),
-    )
 
 
 def check_formula(text: Any, what: str) -> None:
@@ -107,6 +102,10 @@ class BaseProcess:
     def first_value(self, context: Context) -> LawForm | None:
         """The law of the value at marking."""
         raise NotImplementedError
+
+    def working_form(self, context: Context, intervals: Float[np.ndarray, " intervals"]) -> WorkingForm | None:
+        """The transition on a scale that suits a search better, if there is one."""
+        return None
 
     def check_estimable(self, name: str, data: Histories) -> None:
         """Raise if the process cannot be fitted to these data, although it could be simulated for them."""

@@ -7,16 +7,36 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
-from mrr_jax.model.processes.base import Context, LawForm, ProcessByClass
+from mrr_jax.model.processes.base import Context, LawForm, ProcessByClass, WorkingForm
+from mrr_jax.model.processes.steps import Step, positive_step
 
 
-def _moments(xp: Any, predictors: Sequence[Any], interval: Any) -> tuple[Any, Any, Any]:
+def _moments(xp: Any, predictors: Sequence[Any], interval: Any) -> Step:
     asymptote, log_rate, log_sd = predictors
     rate = xp.exp(log_rate)
-    growth = rate if interval is None else rate * interval
-    spread = 0.5 * xp.log(xp.expm1(-2 * growth) / xp.expm1(-2 * rate))
-    return -asymptote * xp.expm1(-growth), xp.exp(-growth), log_sd + spread
+    return positive_step(xp, -asymptote * xp.expm1(-rate), -rate, log_sd, interval)
+
+
+def _working_moments(xp: Any, working: Sequence[Any], interval: Any) -> Step:
+    """The working predictors are a step's offset, the log-log of its slope, and its log sd.
+
+    As the rate falls to 0 the asymptote runs off, but the offset settles at the drift of a random walk.
+    """
+    offset, loglog_slope, log_sd = working
+    return positive_step(xp, offset, -xp.exp(-loglog_slope), log_sd, interval)
+
+
+def _to_reported(xp: Any, working: Sequence[Any], unit: float) -> Step:
+    offset, loglog_slope, _ = working
+    asymptote = -offset / xp.expm1(-xp.exp(-loglog_slope))
+    return asymptote, -loglog_slope - np.log(unit), _working_moments(xp, working, 1 / unit)[2]
+
+
+def _to_working(xp: Any, reported: Sequence[Any], unit: float) -> Step:
+    offset, _, log_sd = _moments(xp, reported, unit)
+    return offset, -reported[1] - np.log(unit), log_sd
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,6 +60,18 @@ class VonBertalanffy(ProcessByClass):
             self.part(context, "sd", np.log(context.sd / np.sqrt(context.interval)), "log"),
         )
         return LawForm(predictors, _moments, uses_interval=True)
+
+    def working_form(self, context: Context, intervals: Float[np.ndarray, " intervals"]) -> WorkingForm | None:
+        if type(self).transition is not VonBertalanffy.transition:
+            return None
+        unit = context.interval
+        slope = 0.5
+        parts = (
+            *self.part(context, "asymptote", context.mean * (1 - slope)),
+            *self.part(context, "rate", -np.log(-np.log(slope)), "loglog", power=intervals.min() / unit),
+            *self.part(context, "sd", np.log(context.sd) + 0.5 * np.log1p(-(slope**2)), "log"),
+        )
+        return WorkingForm(parts, _working_moments, unit, _to_reported, _to_working, (False, True, unit == 1))
 
     def derived(self, predictors: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
         return {"asymptote": predictors[0], "rate": np.exp(predictors[1]), "sigma": np.exp(predictors[2])}

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from mrr_jax.errors import listing
 from mrr_jax.inference.estimate import Estimate, Uncertainty
+from mrr_jax.inference.few_years import between_occasions
 from mrr_jax.model.grid import Grid, Quadrature
 from mrr_jax.model.structure import CONSTANTS, Structure
 
@@ -46,6 +47,8 @@ def estimate_to_json(structure: Structure, estimate: Estimate) -> dict[str, Any]
     def by_name(values: np.ndarray) -> dict[str, Any]:
         return dict(zip(names, plain(values[CONSTANTS:]), strict=True))
 
+    working = by_name(estimate.theta)
+    rescaled = structure.scales.moves(structure.size)[CONSTANTS:]
     grids = zip(structure.continuous, estimate.quadrature.grids, strict=True)
     return {
         "loglik": plain(estimate.loglik),
@@ -55,7 +58,8 @@ def estimate_to_json(structure: Structure, estimate: Estimate) -> dict[str, Any]
         "normal_points": dict(zip(_own_effects(structure), estimate.quadrature.normal_points, strict=True)),
         "grid_was_given": estimate.grid_was_given,
         "grid_error": plain(estimate.grid_error),
-        "coefficients": by_name(estimate.theta),
+        "coefficients": by_name(structure.scales.reported(estimate.theta)),
+        "working": {name: x for (name, x), moves in zip(working.items(), rescaled, strict=True) if moves},
         "covariance": by_name(uncertainty.covariance[:, CONSTANTS:]),
         "directions": {kind: by_name(getattr(uncertainty, kind)) for kind in _DIRECTIONS},
     }
@@ -68,7 +72,8 @@ def _rows(saved: Mapping[str, Any], names: list[str]) -> Float[np.ndarray, "coef
 
 def estimate_from_json(saved: Mapping[str, Any], structure: Structure) -> Estimate:
     """The inverse of `estimate_to_json`. Raises ValueError unless the names are those of the structure."""
-    names, coefficients = _names(structure), saved["coefficients"]
+    names = _names(structure)
+    coefficients = saved["coefficients"] | (saved["working"] if structure.scales else {})
     if different := sorted(set(names) ^ set(coefficients)):
         raise ValueError(f"its coefficients are not those of its model ({listing(different, 4)})")
     theta = np.array([0, 1, *(coefficients[name] for name in names)], float)
@@ -79,6 +84,7 @@ def estimate_from_json(saved: Mapping[str, Any], structure: Structure) -> Estima
     uncertainty = Uncertainty(
         covariance=np.hstack([np.zeros((len(theta), CONSTANTS)), covariance]),
         **{kind: _rows(saved["directions"][kind], names) for kind in _DIRECTIONS},
+        between=between_occasions(structure),
     )
     grids = tuple(Grid(**saved["grids"][axis.name]) for axis in structure.continuous)
     return Estimate(

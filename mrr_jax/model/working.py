@@ -1,0 +1,139 @@
+"""Coefficients are estimated on a *working* scale, and *reported* on the scale that the manual defines.
+
+A process is reported per unit of time. With weekly surveys in years, a slope of 0.6 a week is 3e-12 a year; and as
+growth becomes linear, an asymptote runs to infinity along a curved ridge. No search can work on such numbers. So
+`theta` holds the same process as one step over a typical interval, and is converted wherever a user sees it.
+
+The conversion is by class, so it needs a formula with a coefficient for each class, such as `by="sex"`.
+For every other coefficient the two scales are the same.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from mrr_jax.model.blocks import Block
+from mrr_jax.model.processes.base import WorkingForm
+
+Theta = Float[np.ndarray, " coefficients"]
+Square = Float[np.ndarray, "classes classes"]
+
+# Central differences of this relative size are good to about ten digits.
+_DIFFERENCE = 1e-6
+# A slope per year can underflow, but must still be seen to depend on its working value.
+_LEAST_DERIVATIVE = 1e-300
+
+
+@dataclass(frozen=True, eq=False)
+class Rescaling:
+    """The conversion of one process. `classes` maps each of its three blocks' coefficients to predictors."""
+
+    form: WorkingForm
+    slots: Int[np.ndarray, "3 classes"]
+    classes: Square
+
+    @property
+    def is_by_class(self) -> bool:
+        """Whether each coefficient is one class's own, and not a contrast."""
+        return np.array_equal(self.classes, np.eye(len(self.classes)))
+
+    def converted(self, xp: Any, convert: Callable, theta: Any) -> Any:
+        """The process's coefficients, in the shape of `slots`."""
+        predictors = theta[self.slots] @ self.classes.T
+        return xp.stack(convert(xp, list(predictors), self.form.unit)) @ np.linalg.inv(self.classes).T
+
+    def jacobian(self, theta: Theta) -> Float[np.ndarray, "3*classes 3*classes"]:
+        """The derivatives of the reported coefficients by the working ones."""
+        predictors = theta[self.slots] @ self.classes.T
+        by_predictor = []
+        for k in range(len(predictors)):
+            step = np.zeros(predictors.shape)
+            step[k] = _DIFFERENCE * (1 + np.abs(predictors[k]))
+            above = np.array(self.form.to_reported(np, list(predictors + step), self.form.unit))
+            below = np.array(self.form.to_reported(np, list(predictors - step), self.form.unit))
+            derivatives = (above - below) / (2 * step[k])
+            derivatives[k, derivatives[k] == 0] = _LEAST_DERIVATIVE
+            by_predictor.append(derivatives)
+        undo = np.linalg.inv(self.classes)
+        return np.block([[undo @ (by[k][:, None] * self.classes) for by in by_predictor] for k in range(3)])
+
+
+def rescaling(
+    form: WorkingForm, blocks: Sequence[Block], is_fixed: Sequence[Bool[np.ndarray, " columns"]]
+) -> Rescaling | None:
+    """The conversion of these blocks; None if their design or their fixed coefficients rule one out."""
+    rows = np.unique(blocks[0].matrix, axis=0)
+    used = np.flatnonzero(rows.any(axis=0))
+    classes = rows[::-1][:, used]
+    if len(classes) != len(used) or np.linalg.matrix_rank(classes) < len(used):
+        return None
+    found = Rescaling(form, np.array([block.start + used for block in blocks]), classes)
+    for fixed, stands_alone in zip(is_fixed, form.stands_alone, strict=True):
+        if fixed.any() and not (stands_alone and (found.is_by_class or fixed.all())):
+            return None
+    return found
+
+
+@dataclass(frozen=True)
+class Scales:
+    """The conversions of a whole model, on vectors of the length of `theta`."""
+
+    rescalings: tuple[Rescaling, ...] = ()
+
+    def __bool__(self) -> bool:
+        return bool(self.rescalings)
+
+    def moves(self, size: int) -> Bool[np.ndarray, " coefficients"]:
+        """Which coefficients may differ between the scales."""
+        result = np.zeros(size, bool)
+        for one in self.rescalings:
+            result[one.slots] = True
+        return result
+
+    def mix(self, size: int) -> Bool[np.ndarray, " coefficients"]:
+        """Which reported coefficients depend on more working ones than their own."""
+        result = np.zeros(size, bool)
+        for one in self.rescalings:
+            for slots, stands_alone in zip(one.slots, one.form.stands_alone, strict=True):
+                result[slots] = not (stands_alone and one.is_by_class)
+        return result
+
+    def stay_finite(self, size: int) -> Bool[np.ndarray, " coefficients"]:
+        """Which reported coefficients are finite on a boundary: those of a process with a slope that may reach 0."""
+        return Scales(tuple(x for x in self.rescalings if x.form.parts[1].link == "memory")).moves(size)
+
+    def reported(self, theta: Theta) -> Theta:
+        """From the working scale."""
+        result = theta.copy()
+        with np.errstate(all="ignore"):
+            for one in self.rescalings:
+                result[one.slots] = one.converted(np, one.form.to_reported, theta)
+        return result
+
+    def working(self, reported: Theta) -> Theta:
+        """The inverse of `reported`; NaN for a process that cannot exist."""
+        result = reported.copy()
+        with np.errstate(all="ignore"):
+            for one in self.rescalings:
+                result[one.slots] = one.converted(np, one.form.to_working, reported)
+        return result
+
+    def traced_working(self, xp: Any, reported: Any) -> Any:
+        """`working`, for JAX."""
+        result = reported
+        for one in self.rescalings:
+            result = result.at[one.slots].set(one.converted(xp, one.form.to_working, reported))
+        return result
+
+    def jacobian(self, theta: Theta) -> Float[np.ndarray, "coefficients coefficients"]:
+        """A row for each reported coefficient: its gradient in `theta`."""
+        result = np.eye(len(theta))
+        with np.errstate(all="ignore"):
+            for one in self.rescalings:
+                result[np.ix_(one.slots.ravel(), one.slots.ravel())] = one.jacobian(theta)
+        return result
