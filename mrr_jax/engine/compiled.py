@@ -6,7 +6,6 @@ import re
 import threading
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -15,10 +14,9 @@ import jax.numpy as jnp
 from jax.sharding import NamedSharding
 from jaxtyping import Array, Float
 
-from mrr_jax import cache
-from mrr_jax.engine import recursion, stored
+from mrr_jax.engine import recursion
 from mrr_jax.engine.chunk import Chunk
-from mrr_jax.engine.compiler_options import options
+from mrr_jax.engine.executables import Source, executable
 from mrr_jax.engine.sharding import Sharded
 from mrr_jax.engine.tensors import Mesh, Program
 
@@ -60,29 +58,17 @@ def smoothed(program: Program, chunk: Chunk, mesh: Mesh, theta: Vector) -> tuple
 
 # XLA compiles without the interpreter's lock, so one function can compile while the next is traced.
 _compilers = ThreadPoolExecutor(3, "mrr_jax compiler")
-_tracing, _registering = threading.Lock(), threading.Lock()
+_registering = threading.Lock()
 _executables: dict[Hashable, Future] = {}
 
 
 def _compile(function: Callable, program: Program, shapes: tuple) -> Callable:
     leaves, tree = jax.tree.flatten(shapes)
     devices = sorted(leaves[0].sharding.device_set, key=lambda device: device.id)
-    where = [(x.platform, x.client.platform_version, x.device_kind, x.id) for x in devices]
     homes = [law.moments.__module__ for law in (*program.transitions, *program.initials) if law and law.moments]
     # A function's repr holds its address, and only its name is the same from one process to the next.
-    name = stored.name(re.sub(r" at 0x\w+", "", repr((function, program, tree, leaves, where, homes))))
-    may_store = jax.process_count() == 1
-    with jax.enable_x64(True):
-        if may_store and (content := cache.fetch(name)):
-            with suppress(Exception):  # a damaged entry is compiled again
-                return stored.loads(content, devices)
-        with _tracing:
-            lowered = jax.jit(partial(function, program)).lower(*shapes)
-        result = lowered.compile(options(devices[0].platform))
-    if may_store and cache.directory_in_use():
-        with suppress(ValueError, NotImplementedError, jax.errors.JaxRuntimeError):  # not every back end can
-            cache.keep(name, stored.dumps(result))
-    return result
+    description = re.sub(r" at 0x\w+", "", repr((function, program, tree, leaves, homes)))
+    return executable(Source(partial(function, program), shapes, devices), description)
 
 
 def prepare_call(function: Callable, program: Program, *arguments: Any) -> Future:

@@ -21,7 +21,8 @@ CPU: dict[str, Any] = {
 
 def _are_known(settings: dict[str, Any]) -> bool:
     try:
-        jax.jit(lambda: ()).lower().compile(settings)
+        with jax.disable_jit(False):
+            jax.jit(lambda: ()).lower().compile(settings)
     except jax.errors.JaxRuntimeError:
         return False
     return True

@@ -42,7 +42,8 @@ def _same(array: jax.Array) -> jax.Array:
 def gather(own: np.ndarray, sharding: NamedSharding) -> np.ndarray:
     """A row for each device, with what its process gave."""
     everywhere = jax.jit(_same, out_shardings=NamedSharding(sharding.mesh, PartitionSpec()))
-    return jax.device_get(everywhere(spread([own] * sharding.num_devices, sharding)))
+    with jax.disable_jit(False):  # only compiled code moves data between processes
+        return jax.device_get(everywhere(spread([own] * sharding.num_devices, sharding)))
 
 
 @dataclass(frozen=True)

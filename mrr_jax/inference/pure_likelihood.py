@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -12,13 +13,34 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike
 
+from mrr_jax import devices
 from mrr_jax.engine import recursion
 from mrr_jax.engine.chunk import Chunk
+from mrr_jax.engine.executables import tracing_settings
 from mrr_jax.engine.tensors import Mesh, Program
 from mrr_jax.errors import ModelError
 from mrr_jax.inference.objective import Objective
 from mrr_jax.model.chunks import merge_histories
 from mrr_jax.model.working import Scales
+
+
+def _sharding(name: str | None) -> jax.sharding.Sharding | None:
+    """The named device; of several, this process's first."""
+    if name is None:
+        return None
+    own = [device for device in devices.find(name) if device.process_index == jax.process_index()]
+    return jax.sharding.make_single_device_sharding(own[0])
+
+
+def _moved(vector: Float[Array, " coefficients"], device: str | None) -> Float[Array, " coefficients"]:
+    """The vector on the named device. Inside the user's `jit` the data are constants, so this alone places the work."""
+    sharding = _sharding(device)
+    if sharding is None:
+        return vector
+    try:
+        return jax.lax.with_sharding_constraint(vector, sharding)  # unlike device_put, it holds the gradient there too
+    except ValueError:  # the user has put the vector on another device
+        return jax.device_put(vector, sharding)
 
 
 @jax.tree_util.register_dataclass
@@ -30,6 +52,7 @@ class Tensors:
     places: Int[Array, " rows"]  # where each row of the data is among all the chunks' animals
     program: Program = field(metadata={"static": True})
     size: int = field(metadata={"static": True})
+    device: str | None = field(metadata={"static": True})  # None if the user named none, and so JAX chooses
 
     @staticmethod
     def of(objective: Objective) -> Tensors:
@@ -47,9 +70,10 @@ class Tensors:
                 places[piece.animals] = start + np.arange(len(piece.animals))
                 start += len(piece.chunk.counts)
         size = len(objective.padded(np.zeros(0)))
+        device = objective.structure.device or os.environ.get(devices.VARIABLE) or None
         with jax.enable_x64(True):
-            held, rows = jax.device_put((tuple(groups), places[examples[history]]))
-        return Tensors(held, rows, objective.program, size)
+            held, rows = jax.device_put((tuple(groups), places[examples[history]]), _sharding(device))
+        return Tensors(held, rows, objective.program, size, device)
 
     def _each(self, function: Callable, theta: Float[Array, " coefficients"]) -> Float[Array, " results"]:
         theta, results = jnp.pad(theta, (0, self.size - len(theta))), []
@@ -103,5 +127,7 @@ class PureLikelihood:
                 f"The function takes an array of {self.count} coefficients in the order of "
                 "`likelihood.names`, such as fit.params.to_numpy(). For several at once, use jax.vmap."
             )
-        theta = self.scales.traced_working(jnp, jnp.concatenate([jnp.arange(2.0), vector]))
-        return _without_underflow(Tensors.per_animal if self.per_animal else Tensors.total, self.tensors, theta)
+        function = Tensors.per_animal if self.per_animal else Tensors.total
+        with tracing_settings():
+            reported = jnp.concatenate([np.arange(2.0), _moved(vector, self.tensors.device)])
+            return _without_underflow(function, self.tensors, self.scales.traced_working(jnp, reported))

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from mrr_jax.engine.own_moments import pinned
 from mrr_jax.engine.tensors import END, KNOWN, MARKING, Law, Program, Rate, StepType, TableKey, hidden_axes
 from mrr_jax.model.distinct import distinct
 from mrr_jax.model.nodes import NO, NOT_AT_STAKE, Nodes, merge_futures
@@ -64,7 +65,7 @@ def program(structure: Structure) -> Program:
     static: dict = {
         name: Rate(name, axes_of(structure, x), x.link.log_pair)
         if isinstance(x, Probability)
-        else Law(name, axes_of(structure, x), x.form.moments, x.correlated)
+        else Law(name, axes_of(structure, x), pinned(x.form.moments, len(x.form.predictors)), x.correlated)
         for name, x in sources(structure).items()
     }
     transitions, initials = (

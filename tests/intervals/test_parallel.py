@@ -72,9 +72,9 @@ def test_a_worker_finds_its_code_in_the_cache(small_fit):
         return cache.directory_in_use()
 
     def forbid_compiling():
-        from mrr_jax.engine import compiled
+        from mrr_jax.engine import executables
 
-        compiled._tracing = None  # entering it, to trace a program, now raises
+        executables._tracing = None  # entering it, to trace a program, now raises
 
     expected = small_fit.bootstrap(4, seed=5, batched=False).params
     with local_pool(1) as pool:

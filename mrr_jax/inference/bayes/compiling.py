@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
 import jax
 
-from mrr_jax import cache
-from mrr_jax.engine import stored
-from mrr_jax.engine.compiler_options import options
+from mrr_jax.engine.executables import Source, executable
 
 
 @lru_cache(maxsize=32)
@@ -21,16 +18,8 @@ def _executable(function: Callable, static: Any, tree: Any, shapes: tuple, devic
         return jax.tree.leaves(function(static, *jax.tree.unflatten(tree, leaves)))
 
     where = jax.sharding.make_single_device_sharding(device)
-    lowered = jax.jit(flat).lower(*(jax.ShapeDtypeStruct(*x, sharding=where) for x in shapes))
-    name = stored.name(repr((lowered.as_text(), shapes, device, device.device_kind)))
-    may_store = jax.process_count() == 1 and device.platform == "cpu" and cache.directory_in_use()
-    if may_store and (content := cache.fetch(name)):
-        with suppress(Exception):  # a damaged entry is compiled again
-            return stored.loads(content, [device])
-    result = lowered.compile(options(device.platform))
-    if may_store:
-        cache.keep(name, stored.dumps(result))
-    return result
+    arguments = tuple(jax.ShapeDtypeStruct(*x, sharding=where) for x in shapes)
+    return executable(Source(flat, arguments, [device]))
 
 
 def compile_for(function: Callable, static: Any, device: Any, *arguments: Any) -> Callable:

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from mrr_jax.engine.own_moments import pinned
 from mrr_jax.errors import ModelError
 from mrr_jax.inference.bayes.predictors import STATIC, Entries, Terms, entries, terms, with_own_effects
 from mrr_jax.model.distinct import ranges
@@ -225,7 +226,7 @@ def _law(structure: Structure, law: Distribution) -> _Law:
     return _Law(
         [[] if isinstance(x, int) else [terms(structure, block) for block in x] for x in law.predictors],
         tuple(float(x) if isinstance(x, int) else 0.0 for x in law.predictors),
-        law.form.moments,
+        pinned(law.form.moments, len(law.form.predictors)),
         law.correlated,
     )
 
