@@ -11,10 +11,10 @@ import pandas as pd
 
 from mrr_jax.api.fit_base import FitBase
 from mrr_jax.errors import DataError, ModelError, listing, suggestion
+from mrr_jax.files import REPORT, SAVED_FIT, check_replaceable, write_whole
 from mrr_jax.inference.cases import crossed
 from mrr_jax.model.parameters import Axis
 from mrr_jax.report import style
-from mrr_jax.report.files import write_whole
 from mrr_jax.report.saved import document
 
 if TYPE_CHECKING:
@@ -147,16 +147,23 @@ class Output(FitBase):
         plot(ax := style.axes(ax), data, found[0], rows, axis, level)
         return self._finished(ax)
 
-    def report(self, path: str | os.PathLike[str], *, title: str = "Mark-recapture-recovery fit") -> None:
-        """Write one self-contained HTML page with the summary, figures, a methods paragraph and versions."""
+    def report(
+        self, path: str | os.PathLike[str], *, title: str = "Mark-recapture-recovery fit", overwrite: bool = False
+    ) -> None:
+        """Write one self-contained HTML page with the summary, figures, a methods paragraph and versions.
+
+        An earlier report is replaced. Any other file is replaced only with `overwrite`.
+        """
+        check_replaceable(path, REPORT, overwrite)
         from mrr_jax.api.gallery import pictures
         from mrr_jax.report.page import page
 
         write_whole(path, page(self._structure, self._estimate, str(title), pictures(self._fit)))
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the fit, its model and all its data as JSON, which `load` opens in this and later releases.
 
-        An existing file is replaced in one step, or else left as it was.
+        An earlier saved fit is replaced, in one step. Any other file is replaced only with `overwrite`.
         """
+        check_replaceable(path, SAVED_FIT, overwrite)
         document.save(self._structure, self._estimate, path)

@@ -9,10 +9,11 @@ from pathlib import Path
 import click
 
 import mrr_jax as mrr
+from mrr_jax.files import REPORT, SAVED_FIT, check_replaceable
 
 
 def output_options(command: Callable) -> Callable:
-    """Add --save and --report."""
+    """Add --save, --report and --overwrite."""
     file = click.Path(dir_okay=False, writable=True, readable=False)
     save = click.option(
         "--save", type=file, metavar="FIT.JSON", help="Save the fit, for mrr-jax predict or mrr_jax.load."
@@ -20,13 +21,16 @@ def output_options(command: Callable) -> Callable:
     report = click.option(
         "--report", type=file, metavar="OUT.HTML", help="Write a page with the estimates and figures."
     )
-    return save(report(command))
+    overwrite = click.option(
+        "--overwrite", is_flag=True, help="Let --save and --report replace a file that is not an earlier fit or report."
+    )
+    return save(report(overwrite(command)))
 
 
-def check_outputs(data: str, save: str | None, report: str | None) -> None:
-    """Raise if a file could not be written, or would replace the data or the other file."""
+def check_outputs(data: str, save: str | None, report: str | None, overwrite: bool) -> None:
+    """Raise if a file could not be written, or would replace the data, the other file or a file of another kind."""
     taken = {os.path.realpath(Path(data).expanduser()): "the data file"}
-    for flag, name in (("--save", save), ("--report", report)):
+    for flag, name, kind in (("--save", save, SAVED_FIT), ("--report", report, REPORT)):
         if name is None:
             continue
         path = Path(os.path.realpath(Path(name).expanduser()))
@@ -34,14 +38,15 @@ def check_outputs(data: str, save: str | None, report: str | None) -> None:
             raise mrr.DataError(f"{flag} {name} would replace {taken[str(path)]}. Choose another name.")
         if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
             raise mrr.DataError(f"{flag} cannot write '{name}'. Name a file in a folder that you can write to.")
+        check_replaceable(name, kind, overwrite, remedy="add --overwrite")
         taken[str(path)] = f"the file of {flag}"
 
 
-def write_outputs(fit: mrr.Fit, save: str | None, report: str | None) -> None:
+def write_outputs(fit: mrr.Fit, save: str | None, report: str | None, overwrite: bool) -> None:
     """Write what was asked for, and say so on stderr."""
     if save is not None:
-        fit.save(save)
+        fit.save(save, overwrite=overwrite)
         click.echo(f"Saved the fit to {save}", err=True)
     if report is not None:
-        fit.report(report)
+        fit.report(report, overwrite=overwrite)
         click.echo(f"Wrote the report to {report}", err=True)

@@ -20,6 +20,7 @@ from mrr_jax.data.limits import check_size
 from mrr_jax.data.rules import breaches
 from mrr_jax.display import Summary
 from mrr_jax.errors import DataError, listing
+from mrr_jax.sizes import MOST_VALUES, check_ranges
 
 
 class Histories:
@@ -73,8 +74,11 @@ class Histories:
         searched: ArrayLike = True,
         notes: Sequence[str] = (),
     ) -> None:
+        arguments = dict(locals())
+        check_ranges({"codes": codes}, DataError)
         matrix = coerce.code_matrix(codes)
         rows, n = matrix.shape
+        check_ranges(arguments, DataError, most=max(rows, MOST_VALUES))
         covariates = {} if covariates is None else covariates
         levels = {} if levels is None else levels
         if not isinstance(covariates, Mapping) or not isinstance(levels, Mapping):
@@ -159,6 +163,7 @@ class Histories:
 
     def subset(self, rows: ArrayLike) -> Histories:
         """The rows that a mask or a list of positions (from 0, repeats allowed) picks, with all occasions."""
+        check_ranges({"rows": rows}, DataError, most=max(2 * len(self.codes), MOST_VALUES))
         index, n = np.asarray(rows), len(self.codes)
         is_mask = index.dtype == bool and index.shape == (n,)
         is_list = index.dtype.kind in "iu" and index.ndim == 1 and ((index >= -n) & (index < n)).all()
@@ -187,11 +192,16 @@ class Histories:
 
         return m_array(self)
 
-    def write(self, path: str | os.PathLike[str], *, layout: Literal["long", "wide"] | None = None) -> None:
-        """Write a file that reads back equal: CSV, long by default, or MARK's format for a .inp name."""
+    def write(
+        self, path: str | os.PathLike[str], *, layout: Literal["long", "wide"] | None = None, overwrite: bool = False
+    ) -> None:
+        """Write a file that reads back equal: CSV, long by default, or MARK's format for a .inp name.
+
+        A file that this method wrote is replaced. Any other, such as field records, is replaced only with `overwrite`.
+        """
         from mrr_jax.data.writing.write import write
 
-        write(self, path, layout)
+        write(self, path, layout, overwrite)
 
     def _arguments(self) -> dict[str, Any]:
         """The constructor's arguments that rebuild these data."""

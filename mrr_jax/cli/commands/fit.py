@@ -38,12 +38,12 @@ def _as_json(result: mrr.Fit) -> dict[str, Any]:
 @bayes_options
 @cache_option
 @reading_options
-def fit(file: str, as_json: bool, save: str | None, report: str | None, **options: Any) -> None:
+def fit(file: str, as_json: bool, save: str | None, report: str | None, overwrite: bool, **options: Any) -> None:
     """Fit a model to the capture data in FILE, and print its summary.
 
     Exits with 2 for bad input, and with 3 if the fit did not converge.
     """
-    check_outputs(file, save, report)
+    check_outputs(file, save, report, overwrite)
     sampling = sampling_settings(options)
     model, how = build_model(options)
     how["precision"] = options.pop("precision")
@@ -52,7 +52,7 @@ def fit(file: str, as_json: bool, save: str | None, report: str | None, **option
         result = model.fit(data, **how)
     if not as_json:
         click.echo(str(result.summary()))
-    write_outputs(result, save, report)
+    write_outputs(result, save, report, overwrite)
     posterior = None if sampling is None else sample(result, sampling)
     if as_json:
         more = {} if posterior is None else {"posterior": posterior_as_json(posterior)}

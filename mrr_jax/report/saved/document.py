@@ -12,11 +12,11 @@ import numpy as np
 
 from mrr_jax.data.serial import from_json, to_json
 from mrr_jax.errors import DataError
+from mrr_jax.files import FilePath, write_whole
 from mrr_jax.inference.estimate import Estimate
 from mrr_jax.model.conventions import VERSION_1, Conventions
 from mrr_jax.model.specification import Specification
 from mrr_jax.model.structure import Structure
-from mrr_jax.report.files import FilePath, write_whole
 from mrr_jax.report.saved.estimate import estimate_from_json, estimate_to_json
 from mrr_jax.report.saved.model import model_from_json, model_to_json
 from mrr_jax.report.saved.witnesses import check_witnesses, witnesses
