@@ -7,9 +7,11 @@ import numpy as np
 from mrr_jax.api.model import Model
 from mrr_jax.api.options import generator, whole_number
 from mrr_jax.data.histories import Histories
+from mrr_jax.data.limits import MAX_OCCASIONS
 from mrr_jax.errors import ModelError
 from mrr_jax.model.processes.ar1 import AR1
 from mrr_jax.model.processes.general import Process
+from mrr_jax.sizes import check_simulation
 
 __all__ = ["flock", "scenario"]
 
@@ -29,7 +31,9 @@ def _logit(p: float) -> float:
 
 def _markings(n_animals: int, times: np.ndarray, random: np.random.Generator) -> Histories:
     """Animals marked evenly at random on every occasion but the last, and at least one on the first."""
-    first = np.sort(random.integers(0, len(times) - 1, whole_number(n_animals, "n_animals=", 2)))
+    count = whole_number(n_animals, "n_animals=", 2)
+    check_simulation(count, len(times))
+    first = np.sort(random.integers(0, len(times) - 1, count))
     first[0] = 0
     return Histories((first[:, None] == np.arange(len(times))).astype(np.int8), times=times)
 
@@ -65,7 +69,8 @@ def flock(*, n_animals: int = 1344, n_occasions: int = 25, seed: int | np.random
     yearlings, adults (from 2) and seniors (from 7), and recapture and recovery differ by year. Mass is in kg and
     is measured at 62% of live encounters.
     """
-    random, years = generator(seed), 1985 + np.arange(whole_number(n_occasions, "n_occasions=", 3))
+    random = generator(seed)
+    years = 1985 + np.arange(whole_number(n_occasions, "n_occasions=", 3, MAX_OCCASIONS))
     model = Model(
         survival="0 + age_class + age_class:mass",
         recapture="0 + time",

@@ -12,6 +12,7 @@ import pandas as pd
 from scipy import special
 
 from mrr_jax.api.fit_base import FitBase
+from mrr_jax.api.options import check_rows
 from mrr_jax.errors import ConvergenceWarning, GridWarning, ModelError, listing, suggestion
 from mrr_jax.inference.cases import crossed
 from mrr_jax.inference.choice import averaging, nesting
@@ -163,6 +164,7 @@ def model_average(
     normal_quantile(level)
     named, given = _named(fits), crossed(values)
     if at is not None:
+        check_rows(at, len(given))
         if not len(at := pd.DataFrame(at)) or set(at) & set(values):
             raise ModelError("at= needs at least one row, and no column that is also given by name.")
         given = at.merge(given, how="cross")

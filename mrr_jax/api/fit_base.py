@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mrr_jax.api.options import generator, grid_of, measuring
+from mrr_jax.api.options import check_rows, generator, grid_of, measuring
 from mrr_jax.data.histories import Histories
 from mrr_jax.display import Summary
 from mrr_jax.errors import ModelError
@@ -120,6 +120,7 @@ class FitBase:
     def _predict(self, parameter: str, at: pd.DataFrame | None, values: dict[str, Any]) -> prediction.Prediction:
         given = crossed(values)
         if at is not None:
+            check_rows(at, len(given))
             if not len(at := pd.DataFrame(at)) or set(at) & set(values):
                 raise ModelError("at= must be a table with at least one row, and no column that is also given by name.")
             given = at.merge(given, how="cross")

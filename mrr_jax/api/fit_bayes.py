@@ -16,6 +16,7 @@ from mrr_jax.errors import ModelError, suggestion
 from mrr_jax.inference.bayes.libraries import require
 from mrr_jax.inference.estimate import as_reported
 from mrr_jax.progress import progress_line
+from mrr_jax.sizes import check_transitions
 
 if TYPE_CHECKING:
     from mrr_jax.api.posterior import Posterior
@@ -62,6 +63,7 @@ class Bayes(FitBase):
             whole_number(warmup, "warmup=", 10),
             whole_number(chains, "chains="),
         )
+        check_transitions(*sizes)
         if target_accept is None:
             is_open = self.se.isna()[self._structure.free[self._structure.public]].any()
             target_accept = 0.95 if is_open or len(self.random_sd) else 0.8

@@ -11,12 +11,13 @@ import numpy as np
 import pandas as pd
 
 from mrr_jax.api.fit_base import FitBase
-from mrr_jax.api.options import generator, whole_number
+from mrr_jax.api.options import generator, replicate_count
 from mrr_jax.errors import ConvergenceWarning, FitWarning, GridWarning, ModelError, listing
 from mrr_jax.inference.cases import crossed
 from mrr_jax.inference.prediction import normal_quantile
 from mrr_jax.model.grid import Grid
 from mrr_jax.progress import progress_line
+from mrr_jax.sizes import listed
 
 if TYPE_CHECKING:
     from mrr_jax.inference.checks.goodness import GoodnessOfFit
@@ -25,8 +26,8 @@ if TYPE_CHECKING:
 _SIZES = {1: (10, 20, 30, 50, 100, 150), 2: (10, 15, 20, 30)}  # by the number of continuous covariates
 
 
-def _listed(value: object) -> list:
-    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+def _listed(value: object, name: str) -> list:
+    return listed(value, name) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
 
 
 class Checks(FitBase):
@@ -103,7 +104,7 @@ class Checks(FitBase):
         If there are more than 40 different ages, they are rounded down to whole numbers.
         """
         normal_quantile(level)
-        wanted, count = _listed(quantiles), whole_number(replicates, "replicates=", 2)
+        wanted, count = _listed(quantiles, "quantiles"), replicate_count(replicates, "replicates=", 2)
         if not wanted or not all(isinstance(q, Real) and 0 <= float(q) <= 1 for q in wanted):
             raise ModelError(f"quantiles= must be numbers from 0 to 1, not {quantiles!r}.")
         self._require("growth check", continuous=True)
@@ -138,7 +139,7 @@ class Checks(FitBase):
         }
         grids = [
             {name: Grid(size, rule=rule, range=bounds) for name, bounds in ranges.items()}
-            for size in (_SIZES[len(axes)] if m is None else _listed(m))
+            for size in (_SIZES[len(axes)] if m is None else _listed(m, "m"))
         ]
         if not grids:
             raise ModelError("m= needs at least one size of grid, such as [20, 50].")
@@ -164,7 +165,7 @@ class Checks(FitBase):
         from its past. Releases are classed by time, age, capture history, and each covariate and attribute
         in the model. Every replicate is simulated from the fit and refitted.
         """
-        count, random = whole_number(replicates, "replicates", 2), generator(seed)
+        count, random = replicate_count(replicates, "replicates", 2), generator(seed)
         self._require("bootstrap goodness of fit")
         from mrr_jax.inference.checks.goodness import goodness_of_fit
 
@@ -178,7 +179,7 @@ class Checks(FitBase):
     def _lives(self, start: Any, during: Any, horizon: float | None, values: dict[str, Any]) -> Lives:
         if horizon is not None and not (isinstance(horizon, Real) and 0 < float(horizon) < np.inf):
             raise ModelError(f"horizon= must be a positive length of time, not {horizon!r}.")
-        during = None if during is None else _listed(during)
+        during = None if during is None else _listed(during, "during")
         if during is not None and (start is not None or not during):
             raise ModelError("Give either one occasion as start=, or at least one as during=, but not both.")
         used = set(self._structure.probabilities["survival"].variables) & set(self._structure.processes)

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from mrr_jax.api.fit_base import FitBase
-from mrr_jax.api.options import whole_number
+from mrr_jax.api.options import replicate_count
 from mrr_jax.errors import ConvergenceWarning, FitWarning, ModelError, listing, suggestion
 from mrr_jax.inference.estimate import BOUNDARY, NO_DATA, as_reported
 from mrr_jax.inference.prediction import normal_quantile
@@ -173,7 +173,7 @@ class Intervals(FitBase):
         from mrr_jax.inference.bootstrap import BootstrapJob, on_own_scale
         from mrr_jax.inference.parallel.running import run
 
-        n = whole_number(n, "The number of replicates")
+        n = replicate_count(n, "The number of replicates")
         if method is None:
             method = "animals" if self.method == "trinomial" else "parametric"
         if method not in _METHODS:
@@ -182,7 +182,7 @@ class Intervals(FitBase):
             raise ModelError(
                 "The trinomial method has no model of the covariate, so it cannot simulate. Bootstrap over animals."
             )
-        plan = plan_of(workers, executor, checkpoint, batched, progress)
+        plan = plan_of(n, workers, executor, checkpoint, batched, progress)
         job = BootstrapJob(self._structure, self._estimate, method, master_seed(seed, checkpoint))
         self._require_maximum("bootstrap")
         records = run(job, n, plan, "Bootstrap")

@@ -7,7 +7,9 @@ from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
+from mrr_jax import sizes
 from mrr_jax.errors import ModelError, suggestion
 
 if TYPE_CHECKING:
@@ -15,11 +17,31 @@ if TYPE_CHECKING:
     from mrr_jax.model.structure import Structure
 
 
-def whole_number(value: Any, name: str, least: int = 1) -> int:
+def whole_number(value: Any, name: str, least: int = 1, most: int | None = None) -> int:
     """The option as an int, or an error."""
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
         raise ModelError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if most is not None and int(value) > most:
+        raise ModelError(f"{name} can be at most {most:,}, not {int(value):,}. Check for a mistyped number.")
     return int(value)
+
+
+def replicate_count(value: Any, name: str, least: int = 1) -> int:
+    """A number of data sets to simulate or draw, or an error."""
+    return whole_number(value, name, least, sizes.MOST_REPLICATES)
+
+
+def check_rows(at: Any, combinations: int) -> None:
+    """Refuse a table `at=` that is too long once it is crossed with this many combinations of values."""
+    sizes.check_ranges({"at": at}, most=sizes.MOST_PREDICTIONS)
+    if combinations == 1:
+        return
+    rows = len(pd.DataFrame(at)) * combinations
+    if rows > sizes.MOST_PREDICTIONS:
+        raise ModelError(
+            f"Crossed with the values given by name, at= gives {rows:,} rows, and there can be at most "
+            f"{sizes.MOST_PREDICTIONS:,}. To pair the values with its rows, make them a column of at=."
+        )
 
 
 def generator(seed: Any) -> np.random.Generator:

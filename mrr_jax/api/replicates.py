@@ -12,6 +12,7 @@ import numpy as np
 from mrr_jax.api.options import whole_number
 from mrr_jax.errors import ModelError
 from mrr_jax.inference.parallel.running import Plan
+from mrr_jax.sizes import MOST_WORKERS, check_processes
 
 
 def master_seed(seed: Any, checkpoint: object) -> int:
@@ -23,8 +24,8 @@ def master_seed(seed: Any, checkpoint: object) -> int:
     return secrets.randbits(32) if seed is None else whole_number(seed, "seed=", 0)
 
 
-def plan_of(workers: Any, executor: Any, checkpoint: Any, batched: Any, progress: bool | None) -> Plan:
-    """The options as a plan, or an error."""
+def plan_of(n: int, workers: Any, executor: Any, checkpoint: Any, batched: Any, progress: bool | None) -> Plan:
+    """The options as a plan for `n` replicates, or an error."""
     if executor is not None and workers is not None:
         raise ModelError("Give workers= to start a local pool or executor= to use your own, not both.")
     if executor is not None and not isinstance(executor, Executor):
@@ -36,4 +37,6 @@ def plan_of(workers: Any, executor: Any, checkpoint: Any, batched: Any, progress
         raise ModelError(f"checkpoint= must be the name of a file, not {checkpoint!r}.")
     if batched is not None and not isinstance(batched, bool):
         raise ModelError(f"batched= must be True, False or None, not {batched!r}.")
-    return Plan(1 if workers is None else whole_number(workers, "workers="), executor, checkpoint, batched, progress)
+    count = 1 if workers is None else whole_number(workers, "workers=", most=MOST_WORKERS)
+    check_processes(min(count, n))  # no worker is started without a replicate to run
+    return Plan(count, executor, checkpoint, batched, progress)

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from mrr_jax.api.model import Model
-from mrr_jax.api.options import whole_number
+from mrr_jax.api.options import replicate_count
 from mrr_jax.api.replicates import master_seed, plan_of
 from mrr_jax.data.histories import Histories
 from mrr_jax.display import Section, Summary
@@ -189,8 +189,8 @@ def study(
         progress: Whether to show progress; by default, in a terminal or notebook if it takes long.
     """
     _check_simulator(simulate)
-    n, z = whole_number(n, "The number of data sets"), normal_quantile(level)
-    plan = plan_of(workers, executor, checkpoint, batched, progress)
+    n, z = replicate_count(n, "The number of data sets"), normal_quantile(level)
+    plan = plan_of(n, workers, executor, checkpoint, batched, progress)
     job = StudyJob(simulate, _analyses(models), master_seed(seed, checkpoint))
     bound = job.trial()
     pairs = [

@@ -10,6 +10,20 @@ import click
 
 import mrr_jax as mrr
 from mrr_jax.cli import commands
+from mrr_jax.cli.mark_names import our_name
+
+
+def _advice(error: click.NoSuchOption) -> str | None:
+    """What to write for a flag such as --Phi, in the commands that take models."""
+    ours = our_name(error.option_name.lstrip("-"))
+    command = error.ctx.command.name if error.ctx else None
+    if ours is None or not error.option_name.startswith("--"):
+        return None
+    if command == "fit":
+        return f"Write --{ours}, such as --{ours} time."
+    if command == "compare":
+        return f'Models go in the TOML file, such as {ours} = "time"; only mrr-jax fit takes --{ours}.'
+    return None
 
 
 class _Commands(click.Group):
@@ -26,6 +40,11 @@ class _Commands(click.Group):
             return super().invoke(ctx)
         except BrokenPipeError:
             raise
+        except click.NoSuchOption as error:
+            advice = _advice(error)
+            if advice is None:
+                raise
+            raise click.UsageError(f"There is no option {error.option_name}. {advice}", error.ctx) from None
         except (mrr.DataError, mrr.ModelError, OSError) as error:
             click.echo(f"Error: {error}", err=True)
             ctx.exit(2)

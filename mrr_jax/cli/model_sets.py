@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import mrr_jax as mrr
+from mrr_jax.cli.mark_names import our_name
 from mrr_jax.cli.modelling import parse_process
 from mrr_jax.errors import suggestion
 
@@ -17,10 +18,16 @@ _OPTIONS = (*_OF_MODEL, "method", "grid", "rule", "grid_range")
 Recipe = tuple["mrr.Model", dict[str, Any]]  # a model, and the arguments of its `fit`
 
 
+def _advice(key: str) -> str:
+    """What to write in place of an unknown key."""
+    ours = our_name(key)
+    return suggestion(key, _OPTIONS) if ours is None else f'Write {ours}, such as {ours} = "time".'
+
+
 def _recipe(shared: dict[str, Any], own: dict[str, Any]) -> Recipe:
     for key in own.keys() - set(_OPTIONS):
-        hint = " Put a name that holds a dot in quotes." if isinstance(own[key], dict) else ""
-        raise mrr.ModelError(f"There is no option '{key}'.{hint} {suggestion(key, _OPTIONS)}")
+        hint = " Put a name that holds a dot in quotes." if isinstance(own[key], dict) and not our_name(key) else ""
+        raise mrr.ModelError(f"There is no option '{key}'.{hint} {_advice(key)}")
     options = shared | own
     for key in _MERGED:
         if isinstance(shared.get(key), dict) and isinstance(own.get(key), dict):
@@ -50,7 +57,7 @@ def read_models(path: str) -> dict[str, Recipe]:
         if name in shared:
             continue
         if not isinstance(own, dict):
-            raise mrr.ModelError(f"In {path}: there is no option '{name}'. {suggestion(name, _OPTIONS)}")
+            raise mrr.ModelError(f"In {path}: there is no option '{name}'. {_advice(name)}")
         try:
             recipes[name] = _recipe(shared, own)
         except mrr.ModelError as error:

@@ -22,7 +22,7 @@ def _labels(texts: Sequence[str]) -> list[str]:
     """A list in which 1990:1995 stands for each whole number in that range."""
     labels: list[str] = []
     for item in _list(texts):
-        span = re.fullmatch(r"(\d{1,9}):(\d{1,9})", item)
+        span = re.fullmatch(r"(\d+):(\d+)", item)
         if span and not 0 <= int(span[2]) - int(span[1]) < _LONGEST_RANGE:
             raise ValueError(f"{item} must be an increasing range of at most {_LONGEST_RANGE} occasions")
         labels += map(str, range(int(span[1]), int(span[2]) + 1)) if span else [item]

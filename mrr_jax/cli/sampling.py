@@ -11,6 +11,7 @@ from typing import Any
 import click
 
 import mrr_jax as mrr
+from mrr_jax.sizes import MOST_DRAWS
 
 _PREFIX = "bayes_"
 
@@ -24,7 +25,9 @@ def bayes_options(command: Callable) -> Callable:
             type=click.Choice(["grid", "impute"]),
             help="Integrate unmeasured values out (grid, the default) or sample them.",
         ),
-        click.option("--bayes-draws", type=click.IntRange(10), metavar="N", help="Draws per chain (default 1000)."),
+        click.option(
+            "--bayes-draws", type=click.IntRange(10, MOST_DRAWS), metavar="N", help="Draws per chain (default 1000)."
+        ),
         click.option("--bayes-seed", type=click.IntRange(0), metavar="N", help="The seed (default 0)."),
     ]
     for option in reversed(options):

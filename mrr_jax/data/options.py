@@ -9,6 +9,7 @@ from typing import Any
 
 from mrr_jax.data.coerce import text_of
 from mrr_jax.errors import DataError, suggestion
+from mrr_jax.sizes import check_ranges, listed
 
 _CHOICES = {
     "layout": ("long", "wide", "live", "ldld"),
@@ -84,9 +85,10 @@ def among(name: str, names: Iterable[str]) -> bool:
     return name.casefold() in map(str.casefold, names)
 
 
-def _texts(values: Any) -> tuple[str, ...]:
-    many = isinstance(values, Iterable) and not isinstance(values, str)
-    return tuple("" if value is None else text_of(value).strip() for value in (values if many else [values]))
+def _texts(values: Any, name: str) -> tuple[str, ...]:
+    is_many = isinstance(values, Iterable) and not isinstance(values, str)
+    items = listed(values, name, DataError) if is_many else [values]
+    return tuple("" if value is None else text_of(value).strip() for value in items)
 
 
 def _checked(name: str, value: Any) -> Any:
@@ -98,18 +100,19 @@ def _checked(name: str, value: Any) -> Any:
         example = {3: "unseen"} if name == "codes" else {"sex": ["Male", "Female"]}
         raise DataError(f"{name} must be a dict, such as {show(name, example)}.")
     if name == "codes":
-        return dict(zip(_texts(value.keys()), _texts(value.values()), strict=True))
+        return dict(zip(_texts(value.keys(), name), _texts(value.values(), name), strict=True))
     if name in ("groups", "na_values") and isinstance(value, Mapping):
-        return {text_of(key): _texts(labels) for key, labels in value.items()}
+        return {text_of(key): _texts(labels, name) for key, labels in value.items()}
     if name in (*_LISTS, "na_values"):
         if isinstance(value, Mapping):
             raise DataError(f"{name} must be a list, not a dict.")
-        return _texts(value)
+        return _texts(value, name)
     return text_of(value) if name in _WORDS else value
 
 
 def make_options(given: Mapping[str, Any]) -> Options:
     """Check the options that were given, and fill in the rest."""
+    check_ranges(given, DataError)
     options = Options(**{name: _checked(name, value) for name, value in given.items() if value is not None})
     if options.census and options.every == "month":
         raise DataError("census is a date in the year, so it cannot go with every='month'. Give one of them.")

@@ -16,6 +16,7 @@ from mrr_jax.model.distinct import distinct
 from mrr_jax.model.parameters import Probability
 from mrr_jax.model.structure import Structure
 from mrr_jax.model.variables import ALWAYS, BUILT_IN, MIXTURE, OF_AGE, OF_COHORT, Frame, Timing
+from mrr_jax.sizes import check_ranges
 
 _MOST_ROWS = 1_000_000
 # These constrain one another: no animal of the second cohort is three years old on the third occasion.
@@ -24,6 +25,7 @@ _OF_CALENDAR = ("time", "Time", *OF_AGE, *OF_COHORT)
 
 def crossed(values: Mapping[str, Any]) -> pd.DataFrame:
     """Every combination of the values, the last varying fastest."""
+    check_ranges(values)
     columns = {name: list(x) if np.ndim(x) or isinstance(x, range) else [x] for name, x in values.items()}
     if not 0 < np.prod([float(len(x)) for x in columns.values()]) <= _MOST_ROWS:
         raise ModelError(

@@ -15,6 +15,7 @@ from mrr_jax.model.parameters import Theta
 from mrr_jax.model.specification import Specification
 from mrr_jax.model.structure import Structure
 from mrr_jax.model.variables import MIXTURE, Frame, Index, Variables
+from mrr_jax.sizes import check_simulation
 
 
 class Simulated(NamedTuple):
@@ -29,6 +30,7 @@ def one_row_each(data: Histories) -> Histories:
     """The same data with a row for every animal."""
     if (np.abs(data.counts) == 1).all():
         return data
+    check_simulation(data.n_animals, data.n_occasions)
     rows = np.repeat(np.arange(len(data.codes)), np.abs(data.counts))
     ids = np.char.add(np.char.add(data.ids[rows].astype(str), "/"), (rank_within(rows) + 1).astype(str))
     return data.subset(rows)._replace(counts=np.sign(data.counts)[rows], ids=ids)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import islice, pairwise
 from typing import ClassVar
 
 import numpy as np
@@ -94,7 +94,7 @@ class Classes(States):
 
     def __init__(self, cuts: Sequence[float], *, transitions: str = "1", initial: str | None = "1") -> None:
         try:
-            values = tuple(float(cut) for cut in cuts)
+            values = tuple(float(cut) for cut in islice(cuts, _MOST_STATES))
         except (TypeError, ValueError):
             values = ()
         if not (0 < len(values) < _MOST_STATES and np.isfinite(values).all() and (np.diff(values) > 0).all()):
