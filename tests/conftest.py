@@ -11,6 +11,8 @@ CASES = Path(__file__).resolve().parents[2] / "shared" / "cases"
 
 def pytest_addoption(parser):
     parser.addoption("--device", help="Where every test computes, such as gpu. By default MRR_JAX_DEVICE.")
+    parser.addoption("--studies", type=int, help="Run this many random studies, in place of the quick slice.")
+    parser.addoption("--first-study", type=int, default=0, help="The seed at which --studies starts.")
 
 
 def pytest_configure(config):

@@ -1,0 +1,244 @@
+"""What must hold of every fit. To add a property, add a function of a `Trial` to `PROPERTIES`.
+
+A property fails by raising anything but `UndecidedError`.
+"""
+
+from __future__ import annotations
+
+import re
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import mrr_jax as mrr
+from tests.random_studies import agreement, handling, retellings
+from tests.random_studies.agreement import require
+from tests.random_studies.analysis import RATES, Analysis
+from tests.random_studies.drawing import Case
+from tests.random_studies.families import FAMILIES, Random
+from tests.random_studies.priming import prime
+
+REFUSALS = (mrr.ModelError, mrr.DataError)
+REFUSED = "refused"
+UNCONVERGED = "unconverged"
+SKIPPED = "skipped"
+
+# Pictures are slow beside a fit, and a report on a covariate simulates 200 data sets. So only some studies draw.
+SHARE_PLOTTED = 0.25
+SHARE_REPORTED = 0.04
+SHARE_REPORTED_WITH_COVARIATE = 0.02
+SIMULATED_REPLICATES = 5
+
+
+class UndecidedError(Exception):
+    """The property neither holds nor fails. The outcome says why, and is counted."""
+
+    def __init__(self, outcome: str, reason: str = "") -> None:
+        super().__init__(reason)
+        self.outcome = outcome
+
+
+def fitted(case: Case, analysis: Analysis, **options) -> mrr.Fit:
+    """The fit. A refusal leaves the property undecided."""
+    prime(FAMILIES[case.family], analysis)
+    try:
+        return analysis.fit(**options)
+    except REFUSALS as refusal:
+        raise UndecidedError(REFUSED, str(refusal)) from refusal
+
+
+@dataclass
+class Trial:
+    """One property's view of a case and the fit of its richer model. It may add to `notes` what it chose."""
+
+    case: Case
+    fit: mrr.Fit
+    random: Random
+    is_thorough: bool = False  # do what only a share of the studies do
+    notes: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def analysis(self) -> Analysis:
+        return self.case.rich
+
+    def only_for_share(self, share: float) -> None:
+        if not self.is_thorough and self.random.random() >= share:
+            raise UndecidedError(SKIPPED)
+
+
+def _both_converged(fit: mrr.Fit, other: mrr.Fit) -> None:
+    """A fit that says that it did not converge is not silently wrong."""
+    if not (fit.converged and other.converged):
+        raise UndecidedError(UNCONVERGED, (other if fit.converged else fit).warnings[0])
+
+
+def _slope_is_in_unit_interval(analysis: Analysis, fit: mrr.Fit) -> bool:
+    """Whether AR1's slope over a typical interval is clear of 0 and 1, where von Bertalanffy's range ends."""
+    interval = analysis.study.schedule.typical
+    low, high = (fit.predict("mass", mass=mass, interval=interval)["estimate"] for mass in (20.0, 21.0))
+    return bool((high - low).between(0.01, 0.99).all())
+
+
+def same_when_retold(trial: Trial) -> None:
+    name, retold = retellings.choose(trial.random, trial.analysis)
+    trial.notes["retelling"] = name
+    try:
+        other = fitted(trial.case, retold.analysis)
+    except UndecidedError as refusal:
+        raise AssertionError(f"only the retelling is refused: {refusal}") from refusal
+    _both_converged(trial.fit, other)
+    if retold.needs_slope_in_unit_interval and not _slope_is_in_unit_interval(retold.analysis, other):
+        _no_worse(rich=other, simple=trial.fit)
+    elif retold.is_approximate:
+        agreement.nearly_same_fit(trial.analysis, trial.fit, retold, other)
+    else:
+        agreement.same_fit(trial.analysis, trial.fit, retold, other)
+
+
+def _no_worse(rich: mrr.Fit, simple: mrr.Fit) -> None:
+    is_no_worse = rich.loglik >= simple.loglik - agreement.loglik_tolerance(rich, simple)
+    require(is_no_worse, f"the richer model has loglik {rich.loglik:.4f}, and the simpler {simple.loglik:.4f}")
+
+
+def richer_fits_no_worse(trial: Trial) -> None:
+    if trial.case.simple.model == trial.analysis.model:
+        raise UndecidedError(SKIPPED)
+    simple = fitted(trial.case, trial.case.simple)
+    # Converged or not, the simpler model's log-likelihood is one that the richer could reach.
+    _both_converged(trial.fit, trial.fit)
+    _no_worse(trial.fit, simple)
+
+
+def _other_start(trial: Trial) -> dict[str, float]:
+    """Values that a user might try: probabilities anywhere, no slopes, and sds of about the right size."""
+    start = {}
+    for name, estimate in trial.fit.params.items():
+        parameter, term = name.split(":", 1)
+        is_slope = re.search(r"\b(mass|load|rain|Time|Age|Cohort)(?![\w\[])", term)
+        if parameter in RATES or ".transition[" in parameter:
+            start[name] = 0.0 if is_slope else trial.random.normal(0, 1 if term == "Intercept" else 0.5)
+        elif parameter.endswith(("id_sd", "time_sd")):
+            start[name] = trial.random.normal(-0.5, 0.5)
+        elif parameter.endswith("sd") and np.isfinite(trial.fit.se[name]):
+            start[name] = estimate + trial.random.normal(0, 0.3)
+    return {name: round(float(value), 3) for name, value in start.items()}
+
+
+def _or_refusal(method: Callable[[], pd.DataFrame]) -> pd.DataFrame | str:
+    try:
+        return method()
+    except REFUSALS as refusal:
+        return str(refusal)
+
+
+def _same_answer(what: str, first: Callable, second: Callable, compare: Callable) -> None:
+    """Both refuse, or both give tables that agree."""
+    answers = [_or_refusal(first), _or_refusal(second)]
+    refusals = [answer for answer in answers if isinstance(answer, str)]
+    require(len(refusals) != 1, f"{what} is refused for only one of the fits: {refusals}")
+    if not refusals:
+        compare(*answers)
+
+
+def same_from_another_start(trial: Trial) -> None:
+    start = _other_start(trial)
+    trial.notes["start"] = repr(start)
+    fit = trial.fit
+    other = fitted(trial.case, trial.analysis, start=start)
+    _both_converged(fit, other)
+    agreement.same_fit(trial.analysis, fit, retellings.Retold(trial.analysis), other)
+    slack = agreement.slack_of(fit, other)
+    coefficients = [pd.DataFrame({"estimate": x.params.where(x.se.notna()), "se": x.se}) for x in (fit, other)]
+    agreement.same_estimates("the coefficients", *(x.rename_axis("name").reset_index() for x in coefficients), slack)
+    _same_answer("impute", fit.impute, other.impute, lambda a, b: agreement.same_imputation(a, b, slack))
+    # The default horizon jumps by whole steps as the estimates move, so give one.
+    horizon = 10 * trial.analysis.study.schedule.typical
+    _same_answer(
+        "life_expectancy",
+        lambda: _in_horizons(fit, horizon),
+        lambda: _in_horizons(other, horizon),
+        lambda a, b: agreement.same_estimates("life_expectancy", a, b, slack),
+    )
+
+
+def _in_horizons(fit: mrr.Fit, horizon: float) -> pd.DataFrame:
+    """Life expectancy as a share of the horizon, so that one tolerance suits days and years."""
+    table = fit.life_expectancy(horizon=horizon)
+    table[agreement.RESULTS] /= horizon
+    return table
+
+
+def summarises(trial: Trial) -> None:
+    fit = trial.fit
+    require("Coefficients" in str(fit.summary()), "the summary has no coefficients")
+    require(fit.converged or bool(fit.warnings), "the fit did not converge, and has no warning")
+    require(all(fit.warnings), "a warning is empty")
+    require(not fit.converged or np.isfinite(fit.loglik), f"a converged fit has loglik {fit.loglik}")
+
+
+def predicts(trial: Trial) -> None:
+    for parameter in agreement.parameters(trial.analysis, trial.fit):
+        table = trial.fit.predict(parameter)
+        require(len(table) > 0, f"predict({parameter!r}) has no rows")
+        outside = (table["lower"] > table["estimate"]) | (table["upper"] < table["estimate"])
+        require(not outside.any(), f"predict({parameter!r}) has an estimate outside its interval")
+        is_impossible = (table["estimate"] < 0) | (table["estimate"] > 1)
+        require(parameter not in RATES or not is_impossible.any(), f"{parameter} is not a probability")
+
+
+def plots(trial: Trial) -> None:
+    trial.only_for_share(SHARE_PLOTTED)
+    from matplotlib.figure import Figure
+
+    for parameter in ("survival", trial.random.choice(agreement.parameters(trial.analysis, trial.fit)[1:])):
+        trial.notes["plotted"] = str(parameter)
+        figure = Figure()
+        trial.fit.plot(str(parameter), ax=figure.subplots())
+    figure.draw_without_rendering()
+
+
+def reports(trial: Trial) -> None:
+    trial.only_for_share(SHARE_REPORTED_WITH_COVARIATE if trial.analysis.processes else SHARE_REPORTED)
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "fit.html")
+        trial.fit.report(path)
+        require("Coefficients" in path.read_text(encoding="utf-8"), "the report has no coefficients")
+
+
+def saves_and_loads(trial: Trial) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "fit.json")
+        trial.fit.save(path)
+        loaded = mrr.load(path)
+    require(loaded.data == trial.fit.data, "the loaded data differ")
+    require(str(loaded.summary()) == str(trial.fit.summary()), "the loaded fit has another summary")
+
+
+def simulates_the_design(trial: Trial) -> None:
+    analysis = trial.analysis
+    if analysis.is_trinomial:
+        raise UndecidedError(SKIPPED)
+    try:
+        replicates = [trial.fit.simulate(seed=trial.random) for _ in range(SIMULATED_REPLICATES)]
+    except REFUSALS as refusal:
+        raise UndecidedError(REFUSED, str(refusal)) from refusal
+    handling.same_design(trial.fit.data, replicates[0])
+    factors = ["sex"] if analysis.uses("sex") else []
+    handling.same_handling(trial.fit.data, replicates, list(analysis.processes), factors)
+
+
+PROPERTIES: tuple[Callable[[Trial], None], ...] = (
+    summarises,
+    predicts,
+    plots,
+    reports,
+    saves_and_loads,
+    same_when_retold,
+    richer_fits_no_worse,
+    same_from_another_start,
+    simulates_the_design,
+)

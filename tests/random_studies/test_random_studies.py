@@ -1,0 +1,49 @@
+"""Whole random studies: a quick slice, or with `--studies N` the seeds from `--first-study` on."""
+
+from collections import Counter
+
+from tests.random_studies import running
+from tests.random_studies.drawing import family_of
+
+# How many of each family's first seeds. Compiling is the cost, so the dearest families wait for a long run.
+QUICK_SLICE = {
+    "time": 6,
+    "age": 6,
+    "ages_by_date": 4,
+    "ldld": 4,
+    "fixed": 2,
+    "ar1_years": 2,
+    "trinomial": 2,
+    "states": 2,
+}
+
+
+def quick_seeds():
+    wanted = Counter(QUICK_SLICE)
+    seed = 0
+    while wanted.total():
+        if wanted[family_of(seed)]:
+            wanted[family_of(seed)] -= 1
+            yield seed
+        seed += 1
+
+
+def seeds_by_family(config):
+    first = config.getoption("--first-study")
+    number = config.getoption("--studies")
+    grouped = {}
+    for seed in quick_seeds() if number is None else range(first, first + number):
+        grouped.setdefault(family_of(seed), []).append(seed)
+    return grouped
+
+
+def pytest_generate_tests(metafunc):
+    grouped = seeds_by_family(metafunc.config)
+    metafunc.parametrize("seeds", grouped.values(), ids=grouped)
+
+
+def test_properties_hold(seeds):
+    """One test per family, so that its studies share a process and its compiled code."""
+    records = [running.run(seed) for seed in seeds]
+    problems = [line for record in records for line in running.failures(record)] + running.evasions(records)
+    assert not problems, "\n".join([*problems, "To see one: python -m tests.random_studies --replay SEED"])
