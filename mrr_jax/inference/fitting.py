@@ -7,15 +7,16 @@ from functools import partial
 import numpy as np
 
 from mrr_jax.data.histories import Histories
-from mrr_jax.errors import ModelError, listing
 from mrr_jax.inference import bfgs
 from mrr_jax.inference.curvature import Verdict, examine
 from mrr_jax.inference.edges import Edges
 from mrr_jax.inference.estimate import Directions, Estimate, Uncertainty
+from mrr_jax.inference.impossible import check_allowed, check_possible
 from mrr_jax.inference.mixtures import class_coefficients, in_order, spread_starts
 from mrr_jax.inference.objective import Objective
 from mrr_jax.inference.ridges import inside_point, is_on_ridge
 from mrr_jax.inference.starting import coordinates, starting_values
+from mrr_jax.inference.steepness import step_problem
 from mrr_jax.inference.surface import surface
 from mrr_jax.inference.verification import GivenGrid, Verifier, error_of_given_grid
 from mrr_jax.model.grid import Quadrature
@@ -25,6 +26,7 @@ from mrr_jax.progress import Tick, silent
 
 MOST_ITERATIONS = 2000
 _MOST_ROUNDS = 25
+_CHECK_EVERY = 3  # steps between checks of the quadrature, each of which costs about a gradient
 _MOST_GAIN = 1e-6  # in log-likelihood, from a last Newton step
 
 
@@ -49,11 +51,26 @@ class Search:
         self.most_iterations, self.tick = most_iterations, tick
         self.inverse: np.ndarray | None = None  # BFGS's inverse Hessian, along `scale`
         self.loglik, self.iterations, self.grid_error = -np.inf, 0, np.nan
+        self.step = ""  # the problem, if a probability has become a step in a covariate
+        self._trusted = theta  # the latest point that the quadrature resolved
         # In standard errors. More animals make a standard error shorter, but a flat ridge no easier to recognise.
         self.tolerance = 1e-5 * min(1, np.sqrt(2000 / objective.data.n_animals))
 
+    def _is_sound(self, theta: Theta, value: float) -> bool:
+        """Whether the quadrature resolves the model here, and no probability has become a step."""
+        if self.verifier is None:
+            return True
+        if not self.verifier.resolves(theta, self.surface.objective.quadrature):
+            return False
+        self._trusted = theta
+        self.step = step_problem(self.edges.structure, self._height, theta, value)
+        return not self.step
+
+    def _height(self, theta: Theta) -> float:
+        return self.surface.value_and_grad(theta)[0]
+
     def _descend(self, tolerance: float) -> str:
-        origin, scale, verifier = self.theta, self.scale, self.verifier
+        origin, scale = self.theta, self.scale
 
         def loss(position: np.ndarray) -> tuple[float, np.ndarray]:
             value, gradient = self.surface.value_and_grad(origin + scale @ position)
@@ -62,10 +79,9 @@ class Search:
         def carry_on(position: np.ndarray, value: float) -> bool:
             self.iterations += 1
             self.tick(f"step {self.iterations}, log-likelihood {-value:.3f}")
-            if verifier is None or self.iterations % 3:
-                return True
-            return verifier.resolves(origin + scale @ position, self.surface.objective.quadrature)
+            return bool(self.iterations % _CHECK_EVERY) or self._is_sound(origin + scale @ position, -value)
 
+        self._trusted, self.step = origin, ""
         end = bfgs.minimise(
             loss,
             np.zeros(scale.shape[1]),
@@ -77,6 +93,8 @@ class Search:
             rounding=1e-13 if self.surface.objective.program.dtype == "float64" else 3e-7,
         )
         self.theta, self.loglik, self.inverse = origin + scale @ end.position, -end.value, end.inverse_hessian
+        if end.status == "interrupted" or (end.iterations and not self._is_sound(self.theta, self.loglik)):
+            return "step" if self.step else "unresolved"
         return (
             "flat" if end.status == "stuck" and np.abs(end.gradient).max() < 1e-3 and end.value < np.inf else end.status
         )
@@ -88,20 +106,32 @@ class Search:
         return moved
 
     def _follow(self) -> bool:
-        """Move to a quadrature that resolves the model as it is now, if there is one."""
+        """Go back to the last point that was resolved, on a quadrature that resolves more of the way ahead.
+
+        Too coarse a grid has false peaks, so where the search went since then says nothing.
+        """
         assert self.verifier is not None
-        better = self.verifier.following(self.theta, self.surface.objective.quadrature)
-        return self.verifier.resolves(self.theta, better) and self._move_to(better)
+        now = self.surface.objective.quadrature
+        ahead = self.theta - self._trusted
+        share = 1.0
+        while share > 1e-3 and not self.verifier.resolves(self._trusted + share / 2 * ahead, now):
+            share /= 2
+        wanted = self._trusted + share * ahead
+        better = self.verifier.following(wanted, now)
+        if not (self.verifier.resolves(wanted, better) and self._move_to(better)):
+            return False
+        self.theta, self.inverse = self._trusted, None
+        return True
 
     def best_of(self, starts: list[Theta]) -> None:
         """Climb most of the way from each start, and stay at the highest."""
         ends, first = [], self.surface
         for self.theta in starts:
             self.surface, self.inverse, self.iterations = first, None, 0
-            while (status := self._descend(1e-3)) == "interrupted" and self._follow():
+            while (status := self._descend(1e-3)) == "unresolved" and self._follow():
                 pass
             # A class whose sd collapses onto a few values has an unbounded likelihood, and is no peak.
-            rank = status != "interrupted", self.loglik
+            rank = status not in ("unresolved", "step"), self.loglik
             ends.append((rank, self.theta, self.surface, self.inverse, self.iterations))
         (_, self.loglik), self.theta, self.surface, self.inverse, self.iterations = max(ends, key=lambda x: x[0])
 
@@ -117,7 +147,7 @@ class Search:
         self.surface = surface(exact.objective.in_float32())
         # Rounding can keep the slope above the tolerance for ever, so the steps are limited too.
         self.most_iterations = min(most, self.iterations + min(most // 2, 30 + 3 * self.scale.shape[1]))
-        while self._descend(100 * self.tolerance) == "interrupted" and self._follow():
+        while self._descend(100 * self.tolerance) == "unresolved" and self._follow():
             pass
         reached, self.surface, self.most_iterations = self.surface.objective.quadrature, exact, most
         self._move_to(reached)
@@ -128,14 +158,16 @@ class Search:
         """Reach a point with no slope, no false boundary and a verified grid. Returns the problem, if any."""
         for _ in range(_MOST_ROUNDS):
             status, objective = self._descend(self.tolerance), self.surface.objective
-            if status == "interrupted":
+            if status == "step":
+                return self.step
+            if status == "unresolved":
                 if not self._follow():
                     return "a process's standard deviation fell below what the largest grid can resolve"
                 continue
             if status == "exhausted":
                 return f"it stopped after {self.iterations} iterations"
             before = self.theta
-            self.theta, came_back = self.edges.settle(lambda x: self.surface.value_and_grad(x)[0], before, self.loglik)
+            self.theta, came_back = self.edges.settle(self._height, before, self.loglik)
             if self.theta is not before:
                 self.inverse = None if came_back else self.inverse
                 continue
@@ -155,17 +187,20 @@ class Search:
             self.theta, self.inverse = found, verdict.inverse
         return found is not None
 
+    def _unknown(self) -> Uncertainty:
+        nothing = self.scale[:, :0]
+        return Uncertainty(np.full((len(self.theta),) * 2, np.nan), self.scale, nothing, nothing, nothing)
+
     def finish(self) -> tuple[str, Uncertainty]:
         """Climb until the Hessian confirms a maximum."""
         for attempts_left in reversed(range(8)):
             problem = self.climb()
+            if self.step:
+                return problem, self._unknown()
             information = -self.surface.hessian(self.theta, self.scale, self.tick)
             self.loglik, gradient = self.surface.value_and_grad(self.theta)
             if not np.isfinite(information).all():
-                nothing, unknown = self.scale[:, :0], np.full((len(self.theta),) * 2, np.nan)
-                return problem or "the Hessian is not finite", Uncertainty(
-                    unknown, self.scale, nothing, nothing, nothing
-                )
+                return problem or "the Hessian is not finite", self._unknown()
             trial = partial(is_on_ridge, self.surface.value_and_grad, self.edges, self.theta, self.loglik)
             verdict = examine(self.edges, self.scale, self.theta, gradient @ self.scale, information, trial)
             if verdict.ascent is None and verdict.gain < _MOST_GAIN:
@@ -196,16 +231,6 @@ class Search:
             grid_was_given,
             self.grid_error,
             uncertainty,
-        )
-
-
-def check_possible(objective: Objective, theta: Theta) -> None:
-    """Raise if any history has no chance at all, which only fixed values can bring about."""
-    if not np.isfinite(objective.value_and_grad(theta)[0]):
-        animals = objective.data.ids[~np.isfinite(objective.per_animal(theta))]
-        raise ModelError(
-            f"Under this model the histories of animals {listing(animals)} are impossible. Check fixed=: an animal "
-            "cannot be seen or recovered where that probability is fixed at 0, nor missed where it is fixed at 1."
         )
 
 
@@ -243,7 +268,8 @@ def maximise(
     problem, uncertainty = search.finish()
     if search.put_classes_in_order():
         problem, uncertainty = search.finish()
-    if grid_was_given:
+    check_allowed(search.surface.objective, edges, search.theta)
+    if grid_was_given and not search.step:
         objective = search.surface.objective
         search.grid_error = error_of_given_grid(objective, search.theta, objective.value_and_grad(search.theta)[0])
     return search.result(problem, uncertainty, grid_was_given)

@@ -12,6 +12,7 @@ from scipy import special
 
 from mrr_jax.errors import ModelError, listing
 from mrr_jax.inference.law_sample import LawSample
+from mrr_jax.inference.steepness import logit_slopes, sloping_blocks
 from mrr_jax.model.grid import MOST_POINTS, Grid, Quadrature
 from mrr_jax.model.mesh import MOST_KERNEL_ENTRIES, kernel_entries
 from mrr_jax.model.parameters import Axis, Distribution, Theta
@@ -175,13 +176,8 @@ class Surveyor:
 
     def _steepness(self, axis: Axis, theta: Theta) -> float:
         """How fast, at nearly its fastest, a probability's linear predictor changes with the covariate."""
-        step, slopes = 1e-5 * axis.context.sd, [1e-300]
-        for rate in self.structure.probabilities.values():
-            if (block := rate.block) and axis.name in block.rows:
-                moved = axis.process.to_data_scale(axis.process.to_model_scale(block.rows[axis.name]) + step)
-                change = block.design.matrix(block.rows | {axis.name: moved}, len(moved)) - block.matrix
-                slopes.append(np.quantile(np.abs(change @ theta[block.slots]), 0.8) / step)
-        return max(slopes)
+        slopes = [logit_slopes(axis, block, theta) for block in sloping_blocks(self.structure, axis)]
+        return max([1e-300, *(np.quantile(x, 0.8) for x in slopes)])
 
 
 def given_grids(structure: Structure, grid: Grid | Mapping[str, Grid], proposed: list[Span]) -> tuple[Grid, ...]:

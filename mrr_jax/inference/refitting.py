@@ -10,7 +10,8 @@ import numpy as np
 from mrr_jax.data.histories import Histories
 from mrr_jax.errors import DataError, ModelError
 from mrr_jax.inference.estimate import PROMISED_ERROR, Estimate
-from mrr_jax.inference.fitting import Search, check_possible, resumed
+from mrr_jax.inference.fitting import Search, resumed
+from mrr_jax.inference.impossible import check_possible
 from mrr_jax.inference.objective import Objective
 from mrr_jax.inference.verification import Verifier
 from mrr_jax.model.grid import Quadrature
