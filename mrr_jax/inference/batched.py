@@ -14,9 +14,10 @@ from mrr_jax.data.histories import Histories
 from mrr_jax.engine import compiled
 from mrr_jax.engine.climbing import Start, climb_many
 from mrr_jax.inference.estimate import Estimate
-from mrr_jax.inference.fitting import Search, refit, resumed
+from mrr_jax.inference.fitting import refit, resumed
 from mrr_jax.inference.impossible import check_possible
 from mrr_jax.inference.objective import ACCELERATOR_BUDGET, Objective
+from mrr_jax.inference.search import Search
 from mrr_jax.model.capacity import rounded
 from mrr_jax.model.parameters import Theta
 from mrr_jax.model.structure import Structure

@@ -39,6 +39,11 @@ class Uncertainty:
         """The estimable directions, boundaries included."""
         return self.scale.shape[1] - self.confounded.shape[1] - self.no_data.shape[1]
 
+    @property
+    def flat(self) -> Directions:
+        """Every flat direction, whatever its cause."""
+        return np.hstack([self.boundary, self.confounded, self.no_data])
+
     def judge(
         self, gradients: Float[np.ndarray, "functions coefficients"]
     ) -> tuple[Float[np.ndarray, " functions"], Shaped[np.ndarray, " functions"]]:

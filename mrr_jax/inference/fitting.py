@@ -1,237 +1,128 @@
-"""Maximum likelihood: climb, test the boundaries, verify the grid, and let the Hessian judge convergence."""
+"""Maximum likelihood: a search from the automatic start, from the user's, and from others if the end is in doubt."""
 
 from __future__ import annotations
 
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from mrr_jax.data.histories import Histories
-from mrr_jax.inference import bfgs
-from mrr_jax.inference.curvature import Verdict, examine
 from mrr_jax.inference.edges import Edges
-from mrr_jax.inference.estimate import Directions, Estimate, Uncertainty
+from mrr_jax.inference.estimate import PROMISED_ERROR, Estimate, Uncertainty
 from mrr_jax.inference.impossible import check_allowed, check_possible
-from mrr_jax.inference.mixtures import class_coefficients, in_order, spread_starts
+from mrr_jax.inference.mixtures import class_coefficients, spread_starts
 from mrr_jax.inference.objective import Objective
-from mrr_jax.inference.ridges import inside_point, is_on_ridge
+from mrr_jax.inference.restarts import scattered_start, starts_wanted
+from mrr_jax.inference.search import MOST_ITERATIONS, Search
 from mrr_jax.inference.starting import coordinates, starting_values
-from mrr_jax.inference.steepness import step_problem
 from mrr_jax.inference.surface import surface
 from mrr_jax.inference.verification import GivenGrid, Verifier, error_of_given_grid
-from mrr_jax.model.grid import Quadrature
 from mrr_jax.model.parameters import Theta
 from mrr_jax.model.structure import Structure
 from mrr_jax.progress import Tick, silent
 
-MOST_ITERATIONS = 2000
-_MOST_ROUNDS = 25
-_CHECK_EVERY = 3  # steps between checks of the quadrature, each of which costs about a gradient
-_MOST_GAIN = 1e-6  # in log-likelihood, from a last Newton step
+
+class _End(NamedTuple):
+    """A finished search."""
+
+    search: Search
+    problem: str
+    uncertainty: Uncertainty
+
+    @property
+    def is_regular(self) -> bool:
+        """Whether it is a peak at which every coefficient has a standard error."""
+        return not self.problem and not self.uncertainty.flat.size
+
+    @property
+    def is_trusted(self) -> bool:
+        """Whether its height means anything. A process whose sd collapses is as high as one likes."""
+        return not self.problem or bool(self.search.step)
 
 
-class Search:
-    """A climb from `theta` along the columns of `scale`, which must span the `edges`' free coefficients.
+def _given_start(structure: Structure, automatic: Theta, start: object) -> Theta:
+    """The user's values, completed by the automatic ones."""
+    if hasattr(start, "keys"):
+        start = dict(zip(structure.names, structure.coefficients(automatic), strict=True)) | dict(start)  # type: ignore[call-overload]
+    return np.where(structure.free, structure.theta(start), structure.fixed)
 
-    Without a `verifier` the quadrature stays as it is.
-    """
 
-    def __init__(
-        self,
-        objective: Objective,
-        theta: Theta,
-        scale: Directions,
-        edges: Edges,
-        verifier: Verifier | None,
-        most_iterations: int = MOST_ITERATIONS,
-        tick: Tick = silent,
-    ) -> None:
-        self.surface, self.theta, self.scale = surface(objective), theta, scale
-        self.edges, self.verifier = edges, verifier
-        self.most_iterations, self.tick = most_iterations, tick
-        self.inverse: np.ndarray | None = None  # BFGS's inverse Hessian, along `scale`
-        self.loglik, self.iterations, self.grid_error = -np.inf, 0, np.nan
-        self.step = ""  # the problem, if a probability has become a step in a covariate
-        self._trusted = theta  # the latest point that the quadrature resolved
-        # In standard errors. More animals make a standard error shorter, but a flat ridge no easier to recognise.
-        self.tolerance = 1e-5 * min(1, np.sqrt(2000 / objective.data.n_animals))
+class _Maximiser:
+    """The searches of one fit."""
 
-    def _is_sound(self, theta: Theta, value: float) -> bool:
-        """Whether the quadrature resolves the model here, and no probability has become a step."""
-        if self.verifier is None:
-            return True
-        if not self.verifier.resolves(theta, self.surface.objective.quadrature):
-            return False
-        self._trusted = theta
-        self.step = step_problem(self.edges.structure, self._height, theta, value)
-        return not self.step
+    def __init__(self, structure: Structure, grid: GivenGrid, most_iterations: int, tick: Tick, mixed: bool) -> None:
+        self.structure = structure
+        self.grid = grid
+        self.most_iterations = most_iterations
+        self.tick = tick
+        self.mixed = mixed
+        self.grid_was_given = grid is not None and bool(structure.continuous)
+        self.automatic = starting_values(structure)
+        self.edges = Edges(structure, structure.free & (np.arange(structure.size) < structure.public.stop))
+        self._objective: Objective | None = None
 
-    def _height(self, theta: Theta) -> float:
-        return self.surface.value_and_grad(theta)[0]
+    def begin(self, theta: Theta) -> Search:
+        """A search that has taken its preliminary steps from here."""
+        structure = self.structure
+        verifier = Verifier(structure, theta, keep_grids=self.grid_was_given)
+        if self._objective is None:
+            objective = self._objective = Objective(structure, verifier.first(theta, self.grid))
+        else:
+            objective = self._objective if self.grid_was_given else self._objective.on(verifier.first(theta))
+        if self.mixed:
+            surface(objective.in_float32()).prepare(hessian=False)
+        surface(objective).prepare(hessian=True)
+        verifier.prepare(objective)
+        self.tick("compiling")
+        scale = coordinates(structure, self.automatic)
+        search = Search(objective, theta, scale, self.edges, verifier, self.most_iterations, self.tick)
+        check_possible(objective, theta)
+        if structure.shares and not (theta != self.automatic)[class_coefficients(structure)].any():
+            search.best_of(spread_starts(structure, theta))
+            search.put_classes_in_order()
+        if self.mixed:
+            search.approach()
+        return search
 
-    def _descend(self, tolerance: float) -> str:
-        origin, scale = self.theta, self.scale
+    def finish(self, search: Search) -> _End:
+        """The end of a search, with any latent classes in order."""
+        verdict = search.finish()
+        if search.put_classes_in_order():
+            verdict = search.finish()
+        return _End(search, *verdict)
 
-        def loss(position: np.ndarray) -> tuple[float, np.ndarray]:
-            value, gradient = self.surface.value_and_grad(origin + scale @ position)
-            return (-value, -gradient @ scale) if np.isfinite(value) else (np.inf, position)
+    def with_restarts(self, end: _End) -> _End:
+        """The highest end from scattered starts. Each higher peak earns as many starts again."""
+        tried = 0
+        left = starts_wanted(self.edges, end.search.theta) if not end.search.is_exhausted else 0
+        while left > 0 and not end.search.step:
+            self.tick(f"other start {tried + 1}")
+            other = end.search.from_start(scattered_start(self.edges, end.search.theta, tried))
+            tried += 1
+            left -= 1
+            if other.rises_above(end.search.loglik if end.is_trusted else -np.inf):
+                found = self.finish(other)
+                if found.is_trusted and (not end.is_trusted or other.loglik > end.search.loglik):
+                    end = found
+                    left = max(left, starts_wanted(self.edges, other.theta))
+        return end
 
-        def carry_on(position: np.ndarray, value: float) -> bool:
-            self.iterations += 1
-            self.tick(f"step {self.iterations}, log-likelihood {-value:.3f}")
-            return bool(self.iterations % _CHECK_EVERY) or self._is_sound(origin + scale @ position, -value)
+    def from_automatic_start(self) -> _End:
+        """The fit as it is without `start=`."""
+        return self.with_restarts(self.finish(self.begin(self.automatic)))
 
-        self._trusted, self.step = origin, ""
-        end = bfgs.minimise(
-            loss,
-            np.zeros(scale.shape[1]),
-            tolerance=tolerance,
-            most_iterations=max(0, self.most_iterations - self.iterations),
-            inverse_hessian=self.inverse,
-            longest=lambda position, direction: self.edges.longest(origin + scale @ position, scale @ direction),
-            carry_on=carry_on,
-            rounding=1e-13 if self.surface.objective.program.dtype == "float64" else 3e-7,
-        )
-        self.theta, self.loglik, self.inverse = origin + scale @ end.position, -end.value, end.inverse_hessian
-        if end.status == "interrupted" or (end.iterations and not self._is_sound(self.theta, self.loglik)):
-            return "step" if self.step else "unresolved"
-        return (
-            "flat" if end.status == "stuck" and np.abs(end.gradient).max() < 1e-3 and end.value < np.inf else end.status
-        )
-
-    def _move_to(self, quadrature: Quadrature) -> bool:
-        moved = quadrature != self.surface.objective.quadrature
-        if moved:
-            self.surface = surface(self.surface.objective.on(quadrature))
-        return moved
-
-    def _follow(self) -> bool:
-        """Go back to the last point that was resolved, on a quadrature that resolves more of the way ahead.
-
-        Too coarse a grid has false peaks, so where the search went since then says nothing.
-        """
-        assert self.verifier is not None
-        now = self.surface.objective.quadrature
-        ahead = self.theta - self._trusted
-        share = 1.0
-        while share > 1e-3 and not self.verifier.resolves(self._trusted + share / 2 * ahead, now):
-            share /= 2
-        wanted = self._trusted + share * ahead
-        better = self.verifier.following(wanted, now)
-        if not (self.verifier.resolves(wanted, better) and self._move_to(better)):
-            return False
-        self.theta, self.inverse = self._trusted, None
-        return True
-
-    def best_of(self, starts: list[Theta]) -> None:
-        """Climb most of the way from each start, and stay at the highest."""
-        ends, first = [], self.surface
-        for self.theta in starts:
-            self.surface, self.inverse, self.iterations = first, None, 0
-            while (status := self._descend(1e-3)) == "unresolved" and self._follow():
-                pass
-            # A class whose sd collapses onto a few values has an unbounded likelihood, and is no peak.
-            rank = status not in ("unresolved", "step"), self.loglik
-            ends.append((rank, self.theta, self.surface, self.inverse, self.iterations))
-        (_, self.loglik), self.theta, self.surface, self.inverse, self.iterations = max(ends, key=lambda x: x[0])
-
-    def put_classes_in_order(self) -> bool:
-        """Relabel any latent classes into their standard order, and say if that changed anything."""
-        before, self.theta = self.theta, in_order(self.edges.structure, self.theta)
-        self.inverse = self.inverse if self.theta is before else None
-        return self.theta is not before
-
-    def approach(self) -> None:
-        """Climb most of the way in float32. The end is kept only if float64 agrees that it is higher."""
-        exact, start, most = self.surface, self.theta, self.most_iterations
-        self.surface = surface(exact.objective.in_float32())
-        # Rounding can keep the slope above the tolerance for ever, so the steps are limited too.
-        self.most_iterations = min(most, self.iterations + min(most // 2, 30 + 3 * self.scale.shape[1]))
-        while self._descend(100 * self.tolerance) == "unresolved" and self._follow():
-            pass
-        reached, self.surface, self.most_iterations = self.surface.objective.quadrature, exact, most
-        self._move_to(reached)
-        if not self.surface.value_and_grad(self.theta)[0] >= self.surface.value_and_grad(start)[0]:
-            self.surface, self.theta, self.inverse = exact, start, None
-
-    def climb(self) -> str:
-        """Reach a point with no slope, no false boundary and a verified grid. Returns the problem, if any."""
-        for _ in range(_MOST_ROUNDS):
-            status, objective = self._descend(self.tolerance), self.surface.objective
-            if status == "step":
-                return self.step
-            if status == "unresolved":
-                if not self._follow():
-                    return "a process's standard deviation fell below what the largest grid can resolve"
-                continue
-            if status == "exhausted":
-                return f"it stopped after {self.iterations} iterations"
-            before = self.theta
-            self.theta, came_back = self.edges.settle(self._height, before, self.loglik)
-            if self.theta is not before:
-                self.inverse = None if came_back else self.inverse
-                continue
-            self.theta = self.surface.completed(self.theta)
-            if self.verifier is not None:
-                self.tick("checking the grid")
-                value = objective.value_and_grad(self.theta)[0]
-                self.grid_error, better = self.verifier.check(objective, self.theta, value)
-                if self._move_to(better):
-                    continue
-            return "" if status == "flat" else "no step improved the likelihood, although it still has a slope"
-        return "the boundaries or the grid did not settle"
-
-    def _leave_ridge_end(self, verdict: Verdict) -> bool:
-        found = inside_point(self.surface.value_and_grad, self.edges, self.theta, self.loglik, verdict.inside)
-        if found is not None:
-            self.theta, self.inverse = found, verdict.inverse
-        return found is not None
-
-    def _unknown(self) -> Uncertainty:
-        nothing = self.scale[:, :0]
-        return Uncertainty(np.full((len(self.theta),) * 2, np.nan), self.scale, nothing, nothing, nothing)
-
-    def finish(self) -> tuple[str, Uncertainty]:
-        """Climb until the Hessian confirms a maximum."""
-        for attempts_left in reversed(range(8)):
-            problem = self.climb()
-            if self.step:
-                return problem, self._unknown()
-            information = -self.surface.hessian(self.theta, self.scale, self.tick)
-            self.loglik, gradient = self.surface.value_and_grad(self.theta)
-            if not np.isfinite(information).all():
-                return problem or "the Hessian is not finite", self._unknown()
-            trial = partial(is_on_ridge, self.surface.value_and_grad, self.edges, self.theta, self.loglik)
-            verdict = examine(self.edges, self.scale, self.theta, gradient @ self.scale, information, trial)
-            if verdict.ascent is None and verdict.gain < _MOST_GAIN:
-                if attempts_left > 2 and verdict.uncertainty.boundary.size and self._leave_ridge_end(verdict):
-                    continue
-                break
-            if (problem and self.iterations >= self.most_iterations) or not attempts_left:
-                saddle = verdict.ascent is not None
-                problem = problem or ("it ended at a saddle" if saddle else "the likelihood is still rising")
-                break
-            self.inverse = verdict.inverse
-            if verdict.ascent is not None:
-                away = self.scale @ verdict.ascent
-                away *= min(1, self.edges.longest(self.theta, away))
-                trials = [self.theta + size * away for size in (1, -1, 0.2, -0.2)]
-                self.theta = max(trials, key=lambda x: np.nan_to_num(self.surface.value_and_grad(x)[0], nan=-np.inf))
-        return problem, self.surface.extended(self.theta, verdict.uncertainty)
-
-    def result(self, problem: str, uncertainty: Uncertainty | None, grid_was_given: bool) -> Estimate:
-        """Where the search stands."""
-        quadrature = self.surface.objective.quadrature
-        return Estimate(
-            self.theta,
-            self.loglik,
-            problem,
-            self.iterations,
-            quadrature,
-            grid_was_given,
-            self.grid_error,
-            uncertainty,
-        )
+    def from_given_start(self, theta: Theta) -> _End:
+        """The end of the user's search only if it is the highest, so that no result depends on a start."""
+        own = self.finish(self.begin(theta))
+        if own.search.is_exhausted and self.most_iterations < MOST_ITERATIONS:
+            return own
+        usual = self.from_automatic_start()
+        if own.is_trusted != usual.is_trusted:
+            return self.with_restarts(own) if own.is_trusted else usual
+        gain = own.search.loglik - usual.search.loglik
+        if gain > PROMISED_ERROR:
+            return self.with_restarts(own)
+        return own if own.is_regular and usual.is_regular and gain > -PROMISED_ERROR else usual
 
 
 def maximise(
@@ -243,36 +134,16 @@ def maximise(
     mixed: bool = False,
 ) -> Estimate:
     """Fit a model to the data that it is bound to. `start` has some or all coefficients by name, or all in order."""
-    automatic = starting_values(structure)
-    theta = automatic
-    if hasattr(start, "keys"):
-        start = dict(zip(structure.names, structure.coefficients(automatic), strict=True)) | dict(start)  # type: ignore[call-overload]
-    if start is not None:
-        theta = np.where(structure.free, structure.theta(start), structure.fixed)
-    grid_was_given = grid is not None and bool(structure.continuous)
-    verifier = Verifier(structure, theta, keep_grids=grid_was_given)
-    objective = Objective(structure, verifier.first(theta, grid))
-    if mixed:
-        surface(objective.in_float32()).prepare(hessian=False)
-    surface(objective).prepare(hessian=True)
-    verifier.prepare(objective)
-    tick("compiling")
-    edges = Edges(structure, structure.free & (np.arange(structure.size) < structure.public.stop))
-    search = Search(objective, theta, coordinates(structure, automatic), edges, verifier, most_iterations, tick)
-    check_possible(objective, theta)
-    if structure.shares and not (theta != automatic)[class_coefficients(structure)].any():
-        search.best_of(spread_starts(structure, theta))
-        search.put_classes_in_order()
-    if mixed:
-        search.approach()
-    problem, uncertainty = search.finish()
-    if search.put_classes_in_order():
-        problem, uncertainty = search.finish()
-    check_allowed(search.surface.objective, edges, search.theta)
-    if grid_was_given and not search.step:
-        objective = search.surface.objective
+    maximiser = _Maximiser(structure, grid, most_iterations, tick, mixed)
+    if start is None:
+        search, problem, uncertainty = maximiser.from_automatic_start()
+    else:
+        search, problem, uncertainty = maximiser.from_given_start(_given_start(structure, maximiser.automatic, start))
+    objective = search.surface.objective
+    check_allowed(objective, maximiser.edges, search.theta)
+    if maximiser.grid_was_given and not search.step:
         search.grid_error = error_of_given_grid(objective, search.theta, objective.value_and_grad(search.theta)[0])
-    return search.result(problem, uncertainty, grid_was_given)
+    return search.result(problem, uncertainty, maximiser.grid_was_given)
 
 
 def resumed(estimate: Estimate, objective: Objective) -> Search:
@@ -284,7 +155,7 @@ def resumed(estimate: Estimate, objective: Objective) -> Search:
     search = Search(objective, estimate.theta, known.scale, edges, verifier)
     if np.isfinite(known.covariance).all():
         undo = np.linalg.inv(known.scale[edges.free])
-        flat = undo @ np.hstack([known.boundary, known.confounded, known.no_data])[edges.free]
+        flat = undo @ known.flat[edges.free]
         inverse = undo @ known.covariance[np.ix_(edges.free, edges.free)] @ undo.T + flat @ flat.T
         search.inverse = (inverse + inverse.T) / 2
     return search

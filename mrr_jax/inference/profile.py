@@ -10,8 +10,8 @@ from scipy import linalg
 from mrr_jax.inference.bootstrap import limits
 from mrr_jax.inference.edges import DEEP, Edge, Edges
 from mrr_jax.inference.estimate import BOUNDARY, Estimate
-from mrr_jax.inference.fitting import Search
 from mrr_jax.inference.refitting import failure, refitter
+from mrr_jax.inference.search import Search
 from mrr_jax.model.parameters import Theta
 from mrr_jax.model.structure import Structure
 from mrr_jax.progress import Tick, silent
@@ -76,7 +76,7 @@ class Profile:
         self.reason = known.judge(gradient[None])[1][0]
         # The way in which the other coefficients are expected to follow: along a flat direction if there is
         # one.
-        flat = np.hstack([known.boundary, known.confounded, known.no_data])
+        flat = known.flat
         path = flat @ (gradient @ flat) if self.reason else fitter.scale @ pull
         self.path = path / (gradient @ path)
 

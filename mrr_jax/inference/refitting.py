@@ -10,9 +10,10 @@ import numpy as np
 from mrr_jax.data.histories import Histories
 from mrr_jax.errors import DataError, ModelError
 from mrr_jax.inference.estimate import PROMISED_ERROR, Estimate
-from mrr_jax.inference.fitting import Search, resumed
+from mrr_jax.inference.fitting import resumed
 from mrr_jax.inference.impossible import check_possible
 from mrr_jax.inference.objective import Objective
+from mrr_jax.inference.search import Search
 from mrr_jax.inference.verification import Verifier
 from mrr_jax.model.grid import Quadrature
 from mrr_jax.model.parameters import Theta
@@ -39,7 +40,7 @@ def is_regular(estimate: Estimate) -> bool:
     """Whether an estimate is a peak at which every coefficient has a standard error."""
     known = estimate.uncertainty
     assert known is not None
-    return not (failure(estimate) or known.boundary.size or known.confounded.size or known.no_data.size)
+    return not (failure(estimate) or known.flat.size)
 
 
 class _Reluctant(Verifier):

@@ -53,7 +53,7 @@ def _crude_log_rates(structure: Structure) -> dict[str, float]:
     return logs | {"survival": logs["survival"] / data.intervals.mean()}
 
 
-def _level(block: Block, free: np.ndarray, theta: Theta, target: float | np.ndarray) -> None:
+def set_predictor(block: Block, free: np.ndarray, theta: Theta, target: float | np.ndarray) -> None:
     """Bring the block's predictor as near to a target as its free coefficients can."""
     root = np.sqrt(block.weights + 1e-6)
     weighted = block.matrix[:, free] * root[:, None]
@@ -131,7 +131,7 @@ def _regress_inside(structure: Structure, axis: Axis, law: Distribution, theta: 
         inside = np.clip(predictor, measure.predictor(_LOWEST_SLOPE), highest)
         if (inside != predictor).any():
             theta[:] = rough
-            _level(block, structure.free[block.slots], theta, inside)
+            set_predictor(block, structure.free[block.slots], theta, inside)
             others = structure.free.copy()
             others[block.slots] = False
             _regress(structure, axis, law, theta, others)
@@ -152,7 +152,7 @@ def _allow_for_wild_values(structure: Structure, axis: Axis, theta: Theta) -> No
     for block in axis.transition.blocks if excess.any() else ():
         if block.name == f"{axis.name}.sd":
             variance = np.exp(2 * block.matrix @ theta[block.slots]) + (excess**2).sum() / len(measured)
-            _level(block, structure.free[block.slots], theta, np.log(variance) / 2)
+            set_predictor(block, structure.free[block.slots], theta, np.log(variance) / 2)
 
 
 def normal_laws(structure: Structure) -> list[tuple[Axis, Distribution]]:
@@ -165,7 +165,7 @@ def starting_values(structure: Structure) -> Theta:
     theta, rates = np.nan_to_num(structure.fixed), _crude_log_rates(structure)
     for block in structure.blocks:
         rate = structure.probabilities.get(block.name)
-        _level(
+        set_predictor(
             block,
             structure.free[block.slots],
             theta,

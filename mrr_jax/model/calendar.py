@@ -73,8 +73,9 @@ def _regular(exact: Times, drift: float) -> Calendar | None:
     period = exact[-1] / count[-1]
     wander = np.ptp(exact - period * count)
     for usual in _PERIODS:
-        # Two or three surveys show no wander of their own, but a year is still the likeliest period.
-        allowed = drift * usual if usual in (1, _DAYS_IN_YEAR) else 0
+        # A few surveys may drift all one way, and so show less wander than they have.
+        year = _DAYS_IN_YEAR if usual == _DAYS_IN_YEAR else 1
+        allowed = _WIDEST_SEASON * min(usual, year) if usual >= 1 or wander > 1e-9 else 0
         if np.ptp(exact - usual * count) <= max(allowed, 2 * wander + _CALENDAR_SLIP * exact[-1]):
             period = usual
             break

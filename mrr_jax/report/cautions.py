@@ -10,13 +10,20 @@ import pandas as pd
 from mrr_jax.errors import listing
 from mrr_jax.inference.domain import numeric_factors
 from mrr_jax.inference.estimate import BOUNDARY, CONFOUNDED, NO_DATA, PROMISED_ERROR, Estimate
-from mrr_jax.inference.prediction import coefficient_table, predict
+from mrr_jax.inference.few_years import Allowance
+from mrr_jax.inference.prediction import coefficient_table, normal_quantile, predict
+from mrr_jax.inference.process_terms import ProcessTerms
+from mrr_jax.model.calendar import nominal_calendar
 from mrr_jax.model.structure import Structure
 
+# Surveys that drift by a few weeks in a year still count as equally spaced.
+_SAME_LENGTH = 1.2
+# From this many degrees of freedom, 1.96 standard errors cover over 93%.
+_ENOUGH_YEARS = 30
 _ADVICE = {
-    BOUNDARY: "On a boundary (a probability at 0 or 1, or a variance at 0), so without a standard error: {}. "
-    "These still count as parameters; a profile likelihood gives an interval. The other standard errors take "
-    "these as known, so profile any coefficient that is closely tied to them too.",
+    BOUNDARY: "On a boundary (a probability at 0 or 1, or a variance, rate or slope at 0), so without a standard "
+    "error: {}. These still count as parameters; a profile likelihood gives an interval. The other standard errors "
+    "take these as known, so profile any coefficient that is closely tied to them too.",
     CONFOUNDED: "Confounded: {}. The data determine only a combination of these, or nothing, so none has a "
     "standard error and the surplus does not count as parameters. Fix or drop one.",
     NO_DATA: "No data bear on: {}. These have no estimate and do not count as parameters.",
@@ -27,6 +34,8 @@ def convergence_problem(estimate: Estimate) -> str:
     """What to tell the user if the search failed; else empty."""
     if not estimate.problem:
         return ""
+    if ". " in estimate.problem:  # it has a remedy of its own
+        return f"The fit did not converge: {estimate.problem}. Do not use these numbers."
     return (
         f"The fit did not converge: {estimate.problem}. Do not use these numbers. Simplify the model, or fit "
         "again with start=fit.params."
@@ -96,13 +105,87 @@ def _wild_values(structure: Structure) -> Iterator[str]:
             )
 
 
+def _no_long_run(structure: Structure, estimate: Estimate) -> Iterator[str]:
+    for axis in structure.continuous:
+        terms = ProcessTerms(structure, estimate, axis)
+        lacking = terms.has_no_mean()
+        if lacking.any() and not estimate.problem:
+            rows = terms.classes[lacking].to_dict("records")
+            classes = listing(" and ".join(f"{name} {level}" for name, level in row.items()) for row in rows if row)
+            yield (
+                f"The data do not show that the growth of {axis.name} slows down{classes and ' for '}{classes}: a "
+                "slope of 1, or a rate of 0, fits too. So there is no mean to return to, and no long-run mean or "
+                "asymptote should be quoted. RandomWalk() describes such growth; a profile bounds the rate."
+            )
+
+
+def _unscaled(structure: Structure) -> Iterator[str]:
+    """Laws that take one step per interval, although the intervals differ."""
+    intervals = structure.data.intervals
+    if intervals.max() <= _SAME_LENGTH * intervals.min():
+        return
+    lengths = f"the intervals are unequal ({intervals.min():.3g} to {intervals.max():.3g})"
+    for axis in structure.axes:
+        law = axis.transition
+        has_memory = axis.process.is_discrete or axis.name in law.variables
+        if law.form.uses_interval or not has_memory or {"interval", "time"} & set(law.variables):
+            continue
+        if axis.process.is_discrete:
+            yield (
+                f"Moves between the states of {axis.name} are per interval and are not scaled with its length, but "
+                f"{lengths}. To let them differ, use transitions='interval' or transitions='time'."
+            )
+        else:
+            yield (
+                f"The process of {axis.name} takes one step per interval and is not scaled with its length, but "
+                f"{lengths}. Use `interval` in its formulas, or AR1(), which scales exactly."
+            )
+
+
+def _few_years(estimate: Estimate) -> Iterator[str]:
+    assert estimate.uncertainty is not None
+    for between in estimate.uncertainty.between:
+        name = between.block.name
+        if between.df < 1:
+            yield (
+                f"The other terms of {name} already give each of its {between.occasions} occasions a value of its "
+                "own, so nothing is left to estimate (1|time) from, and the intervals ignore variation between "
+                "occasions. Use fewer terms that vary only by occasion."
+            )
+        elif between.df < _ENOUGH_YEARS:
+            reach = Allowance(np.array(between.occasions / between.df), np.array(between.df)).reach(
+                normal_quantile(0.95)
+            )
+            yield (
+                f"(1|time) in {name} rests on only {between.occasions} occasions. For the intercept and for terms "
+                "that vary only by occasion, such as weather, 1.96 standard errors or a bootstrap make too narrow "
+                f"an interval. Use those of summary, predict or profile, which take Student's t on {between.df} "
+                f"degrees of freedom and reach up to {reach:.2f} standard errors. The sd between occasions is "
+                "itself rough, and tends to be too small: profile it."
+            )
+
+
+def _exact_ages(structure: Structure) -> Iterator[str]:
+    """A fit in version 1 of the file format went by exact dates, which can keep a yearling a juvenile."""
+    uses_ages = bool({"age", "age_class"} & set(structure.levels))
+    if uses_ages and not structure.conventions.nominal_ages and nominal_calendar(structure.data).rule:
+        yield (
+            "This fit was saved by a release that took ages from exact dates, so an animal a few days short of a "
+            "birthday stayed in the younger class. Fit it again: fit.model.fit(fit.data)."
+        )
+
+
 def cautions(structure: Structure, estimate: Estimate) -> tuple[str, ...]:
     """All of them, the gravest first."""
     notes = [
         convergence_problem(estimate),
         grid_problem(estimate),
+        *_exact_ages(structure),
         *_wild_values(structure),
         *_without_errors(structure, estimate),
+        *_no_long_run(structure, estimate),
+        *_unscaled(structure),
+        *_few_years(estimate),
         *_undefined(structure, estimate),
     ]
     return tuple(note for note in notes if note)

@@ -110,7 +110,7 @@ def _fit_section(structure: Structure, estimate: Estimate) -> Section:
         )
     if estimate.quadrature.normal_points:
         lines.append(f"(1|id): {' x '.join(map(str, estimate.quadrature.normal_points))} Gauss-Hermite points")
-    if estimate.quadrature.grids or estimate.quadrature.normal_points:
+    if (estimate.quadrature.grids or estimate.quadrature.normal_points) and not np.isnan(estimate.grid_error):
         lines.append(f"measured quadrature error in the log-likelihood: {estimate.grid_error:.1e}")
     if structure.size > structure.public.stop:
         lines.append("(1|time): Laplace approximation; intervals use Student's t for what varies only by occasion")

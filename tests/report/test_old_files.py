@@ -5,6 +5,7 @@ coefficients, and between them use most of what a model can say. The numbers her
 """
 
 import json
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -61,3 +62,21 @@ def test_a_new_process_predicts_compares_imputes_and_bootstraps():
 def test_splines_states_mixtures_and_random_effects_keep_their_meaning(name, values, expected):
     found = mrr.load(FIXTURES / name).predict(time=2002, load=0.5, **values)
     np.testing.assert_allclose(found[["estimate", "se"]].iloc[0], expected, 1e-8)
+
+
+def test_exact_ages_and_a_growth_curve_keep_their_meaning(tmp_path):
+    fit = mrr.load(FIXTURES / "version1_dated.json")
+    fit.save(tmp_path / "again.json")
+    for one in (fit, mrr.load(tmp_path / "again.json")):
+        np.testing.assert_allclose(one.predict().estimate, [0.7332432237492564, 0.921005019337033], 1e-12)
+        np.testing.assert_allclose(one.params.iloc[3:5], [19.628139521003234, -0.5987695334429544], 1e-12)
+        np.testing.assert_allclose(one.se.iloc[3:5], [0.6079174703813224, 0.3583958030591003], 1e-12)
+        assert "ages from exact dates" in one.warnings[0]
+
+
+def test_a_checkpoint_of_a_growth_curve_resumes(tmp_path):
+    checkpoint = shutil.copy(FIXTURES / "version1_growth_checkpoint.jsonl", tmp_path)
+    fit = mrr.Model(covariates={"mass": mrr.VonBertalanffy()}).fit(mrr.load(FIXTURES / "version1_dated.json").data)
+    resumed = fit.bootstrap(3, seed=1, method="animals", checkpoint=checkpoint).params
+    np.testing.assert_allclose(resumed["mass.asymptote:Intercept"][:2], [19.746682681902907, 19.85524203484259], 1e-12)
+    np.testing.assert_allclose(resumed, fit.bootstrap(3, seed=1, method="animals").params, atol=1e-3)

@@ -94,7 +94,7 @@ def _normal_posterior(
     else:  # the fit did not end at a maximum
         rough = standard @ known.scale[free]
         covariance = rough @ rough.T + np.diag(np.arange(len(mean)) >= count)
-    flat = standard @ np.hstack([known.boundary, known.confounded, known.no_data])[free]
+    flat = standard @ known.flat[free]
     informed = np.linalg.qr(flat, mode="complete")[0][:, flat.shape[1] :]
     variances, axes = np.linalg.eigh(informed.T @ covariance @ informed)
     axes = informed @ axes

@@ -1,0 +1,65 @@
+"""Other starts for a fit that may have ended on a lesser peak.
+
+Sparse data can often be explained in several ways: nobody came back because all died, or because none was seen.
+Each way is a peak of its own, and most of them put probabilities at 0 or 1. So the more boundaries a fit has, the
+more starts are tried. They are seeded, and a fit is repeatable.
+"""
+
+from __future__ import annotations
+
+import math
+from itertools import product
+
+import numpy as np
+
+from mrr_jax.inference.edges import Edges
+from mrr_jax.inference.starting import set_predictor
+from mrr_jax.model.blocks import Block
+from mrr_jax.model.parameters import Theta
+
+# A few boundaries among many coefficients are ordinary: a year in which every death was found.
+_ORDINARY_SHARE = 0.05
+_STARTS_IF_ALL = 40  # if every coefficient were on a boundary
+_MOST_STARTS = 24
+# A gradient with random effects or two covariates costs tens of times more, so those models get fewer.
+_MOST_COSTLY_STARTS = 4
+# In logits. A start has each probability near 0.12 or 0.88, and its classes or years this far apart.
+_LEVEL = 2.0
+_SPREADS = (1.0, 2.5)
+
+
+def chance_blocks(edges: Edges) -> list[Block]:
+    """The blocks of probabilities and of moves between states."""
+    structure = edges.structure
+    blocks = [rate.block for rate in structure.probabilities.values() if rate.block]
+    return blocks + [block for axis in structure.axes if axis.process.is_discrete for block in axis.transition.blocks]
+
+
+def starts_wanted(edges: Edges, theta: Theta) -> int:
+    """How many other starts to try from a fit that ended here."""
+    structure = edges.structure
+    blocks = chance_blocks(edges)
+    coefficients = sum(int(edges.free[block.slots].sum()) for block in blocks)
+    share = sum(edge.block in blocks for edge in edges.find(theta)) / max(coefficients, 1)
+    if share <= _ORDINARY_SHARE:
+        return 0
+    is_costly = len(structure.continuous) > 1 or any(block.random for block in structure.blocks)
+    return min(math.ceil(_STARTS_IF_ALL * share), _MOST_COSTLY_STARTS if is_costly else _MOST_STARTS)
+
+
+def scattered_start(edges: Edges, theta: Theta, number: int) -> Theta:
+    """The start of this number. The probabilities take every combination of high and low in turn."""
+    random = np.random.default_rng(number)
+    rates = [rate.block for rate in edges.structure.probabilities.values() if rate.block]
+    corners = list(product((-_LEVEL, _LEVEL), repeat=len(rates)))
+    rounds, corner = divmod(number, len(corners))
+    levels = dict(zip(rates, corners[corner], strict=True))
+    start = theta.copy()
+    for block in chance_blocks(edges):
+        # Random contrasts, whatever the columns' units.
+        lengths = block.matrix.std(axis=0)
+        pattern = block.matrix @ (random.normal(size=len(lengths)) / np.where(lengths > 1e-12, lengths, np.inf))
+        pattern = (pattern - pattern.mean()) / (pattern.std() or 1)
+        depths = levels.get(block, 0.0) + _SPREADS[(rounds + corner) % len(_SPREADS)] * pattern
+        set_predictor(block, edges.free[block.slots], start, edges.measures[block].predictor(depths))
+    return start
