@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -11,11 +12,13 @@ import pandas as pd
 from mrr_jax.api.options import check_rows, generator, grid_of, measuring
 from mrr_jax.data.histories import Histories
 from mrr_jax.display import Summary
-from mrr_jax.errors import ModelError
+from mrr_jax.errors import FitWarning, ModelError
 from mrr_jax.inference import prediction
 from mrr_jax.inference.cases import crossed
 from mrr_jax.inference.estimate import Estimate, Uncertainty
+from mrr_jax.inference.without_data import simulation_caution, with_stand_ins
 from mrr_jax.model.grid import Grid
+from mrr_jax.model.parameters import Theta
 from mrr_jax.model.simulation import simulate
 from mrr_jax.model.structure import Structure
 from mrr_jax.report import summary
@@ -151,6 +154,13 @@ class FitBase:
         """
         return self._predict(parameter, at, values).table(self._estimate, level).iloc[:, :-1]
 
+    def _theta_to_simulate(self) -> Theta:
+        """The estimate with a stand-in for any coefficient without data, and a warning if that can matter."""
+        caution = simulation_caution(self._structure, self._estimate)
+        if caution:
+            warnings.warn(caution, FitWarning, stacklevel=3)
+        return with_stand_ins(self._structure, self._estimate)
+
     def simulate(
         self,
         *,
@@ -159,12 +169,11 @@ class FitBase:
     ) -> Histories:
         """New histories from the fitted model, for the same markings, attributes and surveys.
 
-        Encounters go unmeasured, and animals are removed, as often as in the data at each occasion, unless
-        `measured` gives the chance that an encounter is measured, overall or by covariate.
+        Encounters go unmeasured, and animals are removed, as in the data: by occasion, by age and by the
+        model's factors. `measured` instead gives the chance that an encounter is measured, overall or by covariate.
         """
-        return simulate(
-            self._structure, self._estimate.theta, generator(seed), measuring(self._structure, measured)
-        ).data
+        chances = measuring(self._structure, measured)
+        return simulate(self._structure, self._theta_to_simulate(), generator(seed), chances).data
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", NOT CONVERGED"

@@ -15,6 +15,7 @@ from mrr_jax.inference.estimate import BOUNDARY, CONFOUNDED, NO_DATA, Estimate, 
 from mrr_jax.inference.parallel.checkpoint import Record, digest
 from mrr_jax.inference.parallel.running import replicate_seed
 from mrr_jax.inference.refitting import FAILURES, failure, refitter
+from mrr_jax.inference.without_data import with_stand_ins
 from mrr_jax.model.parameters import Theta
 from mrr_jax.model.simulation import simulate
 from mrr_jax.model.structure import Structure
@@ -63,7 +64,7 @@ class BootstrapJob:
         random = np.random.default_rng(replicate_seed(self.seed, number))
         if self.method == "animals":
             return resample(self.structure.data, random)
-        return simulate(self.structure, self.estimate.theta, random).data
+        return simulate(self.structure, with_stand_ins(self.structure, self.estimate), random).data
 
     def run(self, numbers: Sequence[int], batched: bool) -> dict[int, Record]:
         fitter = refitter(self.structure, self.estimate)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +13,8 @@ from jaxtyping import Bool, Float
 from mrr_jax.data.histories import Histories
 from mrr_jax.errors import ModelError
 from mrr_jax.model.distinct import rank_within
-from mrr_jax.model.parameters import Theta
+from mrr_jax.model.handling import Handling
+from mrr_jax.model.parameters import Probability, Theta
 from mrr_jax.model.specification import Specification
 from mrr_jax.model.structure import Structure
 from mrr_jax.model.variables import MIXTURE, Frame, Index, Variables
@@ -88,22 +91,17 @@ def _draw_covariates(
         values[animal, t + (not marking)] = drawn
 
 
-def _models_for_handling(design: Histories, random: np.random.Generator) -> tuple[Index, Index]:
-    """For each cell, a real recapture of the same occasion, whose measuring and removal a simulated one copies.
-
-    At marking it is the animal's own marking.
-    """
-    rows, n = design.codes.shape
-    t, animal = np.nonzero(((design.codes == 1) & (np.arange(n) > design.first[:, None])).T)
-    if not len(t):
-        t, animal = design.first, np.arange(rows)
-        number = np.zeros(n, int)
-    else:
-        number = np.bincount(t, minlength=n)
-    start = np.where(number > 0, np.cumsum(number) - number, 0)
-    picked = start + (random.random((rows, n)) * np.where(number > 0, number, len(t))).astype(int)
-    at_marking = np.arange(n) == design.first[:, None]
-    return np.where(at_marking, np.arange(rows)[:, None], animal[picked]), np.where(at_marking, np.arange(n), t[picked])
+def _chance(
+    rate: Probability, theta: Theta, truth: Variables, latent: Frame, animal: Index, t: int
+) -> Float[np.ndarray, " cells"]:
+    """The chance of being seen or found at an occasion, or of surviving the whole interval that it opens."""
+    occasion = np.full(len(animal), t)
+    if rate.name != "survival":
+        return rate.at(theta, truth, animal, occasion, latent)
+    interval = truth.data.intervals[t]
+    # Survival per unit of time can underflow although survival over a short interval does not.
+    over_interval = replace(rate.link, inverse=lambda eta: np.exp(interval * rate.link.log_inverse(eta)))
+    return replace(rate, link=over_interval, fixed=rate.fixed**interval).at(theta, truth, animal, occasion, latent)
 
 
 def simulate(
@@ -114,8 +112,8 @@ def simulate(
 ) -> Simulated:
     """New fates and covariates for the same markings, attributes and surveys.
 
-    Covariates go unmeasured and animals are removed as often as in the data, occasion by occasion, unless
-    `measured` gives a covariate's chance of being measured at an encounter.
+    Covariates go unmeasured and animals are removed as in the data (see `Handling`), unless `measured` gives a
+    covariate's chance of being measured at an encounter.
     """
     if structure.method != "full":
         raise ModelError(
@@ -123,32 +121,36 @@ def simulate(
         )
     design = one_row_each(structure.data)
     rows, n = design.codes.shape
-    truth, everyone = structure.variables(design), np.arange(rows)
-    recorded, at_marking = dict(truth.covariates), np.arange(n) == design.first[:, None]
-    truth.covariates = {name: np.where(at_marking, values, np.nan) for name, values in recorded.items()}
+    real = structure.variables(design)
+    at_marking = np.arange(n) == design.first[:, None]
+    truth = copy.copy(real)
+    truth.covariates = {name: np.where(at_marking, values, np.nan) for name, values in real.covariates.items()}
     theta, latent = _latent(structure, theta, rows, random)
-    like_animal, like_t = _models_for_handling(design, random)
-    would_remove = design.removed[like_animal] & (design.last[like_animal] == like_t)
+    handling = Handling(structure, real, measured or (), random)
 
     def happens(name: str, animal: Index, t: int) -> Bool[np.ndarray, " cells"]:
-        chance = structure.probabilities[name].at(theta, truth, animal, np.full(len(animal), t), latent)
-        return random.random(len(animal)) < (chance ** design.intervals[t] if name == "survival" else chance)
+        return random.random(len(animal)) < _chance(structure.probabilities[name], theta, truth, latent, animal, t)
 
-    _draw_covariates(structure, theta, truth, latent, everyone, design.first, True, random)
-    codes, alive = at_marking.astype(np.int8), at_marking.copy()
+    _draw_covariates(structure, theta, truth, latent, np.arange(rows), design.first, True, random)
+    handling.mark(truth)
+    codes = at_marking.astype(np.int8)
+    alive = at_marking.copy()
     for t in range(n - 1):
-        at_risk = np.flatnonzero(alive[:, t] & ~((codes[:, t] == 1) & would_remove[:, t]))
+        at_risk = np.flatnonzero(alive[:, t] & ~handling.removed[:, t])
         survives = happens("survival", at_risk, t)
-        living, dead = at_risk[survives], at_risk[~survives]
+        living = at_risk[survives]
+        dead = at_risk[~survives]
         codes[dead[happens("recovery", dead, t)], t + 1] = 2
         if len(living):
             alive[living, t + 1] = True
             _draw_covariates(structure, theta, truth, latent, living, np.full(len(living), t), False, random)
-            codes[living[happens("recapture", living, t + 1)], t + 1] = 1
+            seen = living[happens("recapture", living, t + 1)]
+            codes[seen, t + 1] = 1
+            handling.recapture(seen, t + 1, truth)
 
     covariates = {}
     for axis in structure.axes:
-        kept = ~np.isnan(recorded[axis.name][like_animal, like_t])
+        kept = handling.measured[axis.name]
         if measured and axis.name in measured:
             kept = (random.random((rows, n)) < measured[axis.name]) | (at_marking & (axis.initial is None))
         covariates[axis.name] = np.where(kept & (codes == 1), truth.covariates[axis.name], np.nan)
@@ -156,7 +158,7 @@ def simulate(
         codes=codes,
         covariates=covariates,
         levels={axis.name: axis.context.levels for axis in structure.axes if axis.context.levels},
-        counts=np.where(((codes == 1) & would_remove).any(axis=1), -1, 1),
+        counts=np.where(handling.removed.any(axis=1), -1, 1),
         notes=("These data are simulated.",),
     )
     return Simulated(data, alive, dict(truth.covariates))

@@ -20,6 +20,7 @@ from mrr_jax.inference.checks.growth import ages
 from mrr_jax.inference.estimate import Estimate
 from mrr_jax.inference.fitting import refit
 from mrr_jax.inference.refitting import FAILURES, failure
+from mrr_jax.inference.without_data import with_stand_ins
 from mrr_jax.model.simulation import one_row_each, simulate
 from mrr_jax.model.structure import Structure
 from mrr_jax.model.variables import Variables
@@ -137,7 +138,7 @@ def goodness_of_fit(
     observed, simulated, failures = statistics(structure, estimate, one_row_each(structure.data)), [], []
     for own in random.spawn(replicates):
         try:
-            data = simulate(structure, estimate.theta, own).data
+            data = simulate(structure, with_stand_ins(structure, estimate), own).data
             again = refit(structure, estimate, data)
             problem = failure(again)
             if not problem:

@@ -1,11 +1,15 @@
-"""A file of finished replicates: a line of JSON that describes the job, then a line per replicate."""
+"""A file of finished replicates: a line of JSON that describes the job, then a line per replicate.
+
+Version 1 has the same layout, but its data were simulated by other rules (see `simulating_as_version_1`). Such a
+file keeps its first line when it is resumed, and each replicate that is added says which version it is of.
+"""
 
 from __future__ import annotations
 
 import hashlib
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +18,12 @@ import numpy as np
 from mrr_jax.data.histories import Histories
 from mrr_jax.data.serial import to_json
 from mrr_jax.errors import ModelError, listing
+from mrr_jax.model.handling import simulating_as_version_1
 
 Record = dict[str, Any]  # plain JSON values
 
-_FORMAT, _VERSION = "mrr_jax checkpoint", 1
+_FORMAT = "mrr_jax checkpoint"
+_VERSION = 2
 
 
 def digest(data: Histories) -> str:
@@ -44,17 +50,25 @@ def _parsed(line: bytes) -> Any:
 
 
 class Checkpoint:
-    """Opens or starts the file for a job, described by name and value. `finished` is what it held."""
+    """Opens or starts the file for a job, which `describe` gives by name and value.
 
-    def __init__(self, path: str | os.PathLike[str], job: Mapping[str, Any]) -> None:
+    Attributes:
+        finished: The replicates that it held.
+        of_version_1: The numbers of those among them that version 1 wrote.
+    """
+
+    def __init__(self, path: str | os.PathLike[str], describe: Callable[[], Mapping[str, Any]]) -> None:
         self.path = Path(path).expanduser()
         self.finished: dict[int, Record] = {}
+        self.of_version_1: list[int] = []
+        self._version = _VERSION
+        job = describe()
         try:
             with self.path.open("a+b") as file:
                 file.seek(0)
                 content = file.read()
                 if content:
-                    self._read(content, json.loads(json.dumps(job)))
+                    self._read(content, job, describe)
                     # A run that was killed while it wrote leaves part of a line.
                     file.truncate(content.rfind(b"\n") + 1)
         except OSError as error:
@@ -62,14 +76,21 @@ class Checkpoint:
         if not content:
             self._append([{"format": _FORMAT, "version": _VERSION, "job": job}])
 
-    def _read(self, content: bytes, job: dict[str, Any]) -> None:
+    def _read(self, content: bytes, job: Mapping[str, Any], describe: Callable[[], Mapping[str, Any]]) -> None:
         head, *lines = [_parsed(line) for line in content.split(b"\n")[:-1]] or [None]
         remedy = "It was left as it is. Give another file name, or delete it to start again."
         if not (isinstance(head, dict) and head.get("format") == _FORMAT and isinstance(head.get("job"), dict)):
             raise ModelError(f"{self.path} exists and is not a checkpoint. {remedy}")
-        if head.get("version") != _VERSION:
+        if head.get("version") not in (1, _VERSION):
             raise ModelError(f"The checkpoint {self.path} is from another release of mrr_jax. {remedy}")
-        if other := [name for name, value in job.items() if not _agree(head["job"].get(name), value)]:
+        self._version = head["version"]
+        if self._version == 1:
+            with simulating_as_version_1():
+                job = describe()
+        other = [
+            name for name, value in json.loads(json.dumps(job)).items() if not _agree(head["job"].get(name), value)
+        ]
+        if other:
             what = listing(other[:1] if other[0] == "task" else other)
             raise ModelError(f"The checkpoint {self.path} is of a different job: it differs in {what}. {remedy}")
         for number, line in enumerate(lines, 2):
@@ -78,7 +99,10 @@ class Checkpoint:
                     f"Line {number} of the checkpoint {self.path} is damaged. Delete that line, and its "
                     "replicate will be run again."
                 )
-            self.finished[line[0]] = line[1]
+            replicate, record, _ = line
+            self.finished[replicate] = record
+            if record.pop("checkpoint version", self._version) == 1:
+                self.of_version_1.append(replicate)
 
     def _append(self, lines: list[Any]) -> None:
         with self.path.open("ab") as file:
@@ -88,6 +112,8 @@ class Checkpoint:
 
     def add(self, records: Mapping[int, Record]) -> None:
         """Put replicates on the disk."""
+        if self._version != _VERSION:
+            records = {number: record | {"checkpoint version": _VERSION} for number, record in records.items()}
         self._append([[number, record, _seal(number, record)] for number, record in records.items()])
 
 

@@ -5,8 +5,10 @@ from __future__ import annotations
 import os
 import pickle
 import threading
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import BrokenExecutor, Executor, Future
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import islice
@@ -16,16 +18,21 @@ from typing import Any, Protocol
 import cloudpickle
 import numpy as np
 
-from mrr_jax.errors import ModelError
+from mrr_jax.data.histories import Histories
+from mrr_jax.errors import FitWarning, ModelError
 from mrr_jax.inference.batched import MOST_AT_ONCE, is_default
 from mrr_jax.inference.parallel.checkpoint import Checkpoint, Record
 from mrr_jax.inference.parallel.pool import local_pool
+from mrr_jax.inference.refitting import FAILURES
 from mrr_jax.model import capacity
+from mrr_jax.model.handling import simulating_as_version_1
 from mrr_jax.model.structure import Structure
 from mrr_jax.progress import progress_line
 
 _BYTES_IN_FLIGHT = 2**28
 _MOST_RESTARTS = 2
+# Rules of simulation that leave this many data sets unchanged hardly bear on the job.
+_COMPARED = 10
 _unpacking = threading.Lock()
 
 Keep = Callable[[Mapping[int, Record]], None]
@@ -39,6 +46,9 @@ class Job(Protocol):
 
     def prepare(self) -> Structure | None:
         """Do what all replicates share, before workers get the job. Returns a model that names the device."""
+
+    def data(self, number: int) -> Histories:
+        """One replicate's data."""
 
     def run(self, numbers: Sequence[int], batched: bool) -> dict[int, Record]:
         """These replicates."""
@@ -135,9 +145,32 @@ def _dispatch(job: Job, plan: Plan, missing: Callable[[], list[int]], keep: Keep
     return None
 
 
+def _differs_from_version_1(job: Job, number: int) -> bool:
+    with suppress(*FAILURES):
+        with simulating_as_version_1():
+            then = job.data(number)
+        return job.data(number) != then
+    return False
+
+
+def _warn_of_other_rules(job: Job, checkpoint: Checkpoint, n: int) -> None:
+    """Warn if the checkpoint's replicates are not those that the job would give."""
+    old = [number for number in checkpoint.of_version_1 if number < n]
+    if any(_differs_from_version_1(job, number) for number in old[:_COMPARED]):
+        message = (
+            f"{len(old)} of the {n} replicates come from the checkpoint {checkpoint.path}, and an earlier release "
+            "simulated them differently: who was measured or removed went by occasion alone, not by age or the "
+            "model's factors, and coefficients without data kept their starting values. They are included, so "
+            "standard errors and intervals may be wrong. Give another file name to run them all again."
+        )
+        warnings.warn(message, FitWarning, stacklevel=4)
+
+
 def run(job: Job, n: int, plan: Plan, title: str) -> list[Record]:
     """Replicates 0 to n - 1, but for those that the checkpoint already holds."""
-    checkpoint = None if plan.checkpoint is None else Checkpoint(plan.checkpoint, job.describe())
+    checkpoint = None if plan.checkpoint is None else Checkpoint(plan.checkpoint, job.describe)
+    if checkpoint:
+        _warn_of_other_rules(job, checkpoint, n)
     records = {k: record for k, record in checkpoint.finished.items() if k < n} if checkpoint else {}
     failed = sum(bool(record.get("failed")) for record in records.values())
     with progress_line(title, plan.progress, n, len(records)) as tick:
