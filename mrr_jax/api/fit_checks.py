@@ -101,7 +101,7 @@ class Checks(FitBase):
 
         The columns are `covariate`, `age`, `n` (measurements), `quantile`, `observed`, `simulated` (the
         replicates' median), and `lower` and `upper`, between which the share `level` of the replicates lie.
-        If there are more than 40 different ages, they are rounded down to whole numbers.
+        If there are more than 40 different ages, they are rounded down into groups.
         """
         normal_quantile(level)
         wanted, count = _listed(quantiles, "quantiles"), replicate_count(replicates, "replicates=", 2)
@@ -110,8 +110,9 @@ class Checks(FitBase):
         self._require("growth check", continuous=True)
         from mrr_jax.inference.checks.growth import growth_check
 
+        theta = self._theta_to_simulate()
         with progress_line("Simulating", progress, count) as tick:
-            return growth_check(self._structure, self._estimate.theta, wanted, count, level, generator(seed), tick)
+            return growth_check(self._structure, theta, wanted, count, level, generator(seed), tick)
 
     def convergence(
         self,
@@ -176,23 +177,29 @@ class Checks(FitBase):
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return result
 
-    def _lives(self, start: Any, during: Any, horizon: float | None, values: dict[str, Any]) -> Lives:
+    def _lives(self, start: Any, during: Any, from_season: Any, horizon: float | None, values: dict[str, Any]) -> Lives:
         if horizon is not None and not (isinstance(horizon, Real) and 0 < float(horizon) < np.inf):
             raise ModelError(f"horizon= must be a positive length of time, not {horizon!r}.")
         during = None if during is None else _listed(during, "during")
         if during is not None and (start is not None or not during):
             raise ModelError("Give either one occasion as start=, or at least one as during=, but not both.")
+        if start is not None and from_season is not None:
+            raise ModelError("start= already says in which season to start, so leave out from_season=.")
+        if any(isinstance(x, Iterable) and not isinstance(x, str) for x in (start, from_season)):
+            raise ModelError("start= and from_season= take a single value. Make a table for each.")
         used = set(self._structure.probabilities["survival"].variables) & set(self._structure.processes)
         self._require("life table", full=bool(used))
-        from mrr_jax.inference.checks.lifetable import Lives, Schedule
+        from mrr_jax.inference.checks.lifetable import Lives
+        from mrr_jax.inference.checks.timetable import Schedule
 
-        return Lives(self._structure, self._estimate, crossed(values), Schedule(start, during, horizon))
+        return Lives(self._structure, self._estimate, crossed(values), Schedule(start, during, from_season, horizon))
 
     def survivorship(
         self,
         *,
         start: Any = None,
         during: Any = None,
+        from_season: Any = None,
         horizon: float | None = None,
         level: float = 0.95,
         **values: Any,
@@ -200,27 +207,36 @@ class Checks(FitBase):
         """The chance of still being alive: the inputs, then `elapsed`, `estimate`, `se`, `lower` and `upper`.
 
         The covariates change by their fitted process. Latent classes and (1|id) effects are averaged over,
-        in their proportions at marking.
+        in their proportions at marking. What the data do not determine is NaN, and a `FitWarning` says why.
 
         Args:
             start: An occasion, from which the study's own intervals are followed until it ends.
-            during: Without `start`, every step is as long as the median interval, and has the conditions of
-                one of the study's intervals, drawn at random. This restricts them to those that open at the
-                given occasions.
+            during: Without `start`, the animal goes round and round the study's seasons, of which equal intervals
+                make one. Each step has the conditions of one of its season's intervals, drawn at random. This
+                restricts them to those that open at the given occasions.
+            from_season: The season to start in: an occasion at which it opens, or its value of an occasion
+                covariate, such as "winter". By default the first in which the study had animals of that age.
+                A table with seasons names it in a last column, `from_season`.
             horizon: How long to follow the animal, rounded up to whole steps. By default until one in a
-                million is left, but for at most 200 steps, and no further than the model has estimates.
+                million is left, but for at most 200 steps or units of time, whichever is longer, and no further
+                than the model has estimates.
             level: The intervals' coverage.
             **values: `age`, the covariates and other variables at the outset, as in `predict`. By default the
-                age is the commonest at marking, and a covariate has its distribution at marking.
+                age is the commonest at marking, and a covariate is distributed as among such animals at marking.
         """
         normal_quantile(level)
-        return self._lives(start, during, horizon, values).survivorship(level)
+        lives = self._lives(start, during, from_season, horizon, values)
+        table = lives.survivorship(level)
+        for caution in lives.cautions:
+            warnings.warn(caution, FitWarning, stacklevel=2)
+        return table
 
     def life_expectancy(
         self,
         *,
         start: Any = None,
         during: Any = None,
+        from_season: Any = None,
         horizon: float | None = None,
         level: float = 0.95,
         **values: Any,
@@ -232,7 +248,10 @@ class Checks(FitBase):
         given and more than 1% outlive the default one, there is a `FitWarning`.
         """
         normal_quantile(level)
-        table = self._lives(start, during, horizon, values).expectancy(level)
+        lives = self._lives(start, during, from_season, horizon, values)
+        table = lives.expectancy(level)
+        for caution in lives.cautions:
+            warnings.warn(caution, FitWarning, stacklevel=2)
         if horizon is None and (left := table["alive_at_horizon"].max()) > 0.01:
             message = (
                 f"Up to {left:.0%} of animals outlive the horizon, so this is only the mean time lived until "

@@ -79,7 +79,7 @@ def with_stand_ins(structure: Structure, estimate: Estimate) -> Theta:
 
 def undetermined(estimate: Estimate, blocks: list[Block]) -> dict[str, str]:
     """These blocks' coefficients that are confounded or without data, by name, with the reason."""
-    found = {}
+    found: dict[str, str] = {}
     for block in blocks:
         reasons = _reasons(block, np.eye(len(block.names)), estimate)
         found |= {name: why for name, why in zip(block.names, reasons, strict=True) if why in (CONFOUNDED, NO_DATA)}

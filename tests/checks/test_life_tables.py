@@ -55,8 +55,10 @@ def test_years_are_followed_or_drawn():
     followed = fit.survivorship(start=2002)
     np.testing.assert_allclose(followed["estimate"][1:], np.cumprod(years[1:] ** lengths[1:]))
     np.testing.assert_allclose(followed["elapsed"][1:], lengths[1:].cumsum())
-    assert fit.survivorship(horizon=3)["estimate"][3] == pytest.approx(years.mean() ** 3)
-    assert fit.survivorship(horizon=3, during=[2001, 2003])["estimate"][3] == pytest.approx(0.8**3)
+    # The interval that opens in 2003 is two years long, so its conditions are drawn twice as often.
+    assert fit.survivorship(horizon=3)["estimate"][3] == pytest.approx(np.average(years, weights=lengths) ** 3)
+    assert fit.survivorship(horizon=3, during=[2001, 2003])["estimate"][3] == pytest.approx((2.3 / 3) ** 3)
+    assert fit.survivorship(horizon=3, during=[2001, 2002])["estimate"][3] == pytest.approx(0.7**3)
     with pytest.warns(mrr.FitWarning, match="outlive"):
         fit.life_expectancy(start=2002)
     for bad, message in [

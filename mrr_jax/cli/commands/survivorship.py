@@ -16,6 +16,7 @@ from mrr_jax.cli.tables import format_options, show_from_fit, variables
 @click.option("--life-expectancy", is_flag=True, help="Print the mean time left to live instead.")
 @click.option("--start", metavar="OCCASION", help="Follow the study's own intervals from this occasion.")
 @click.option("--during", metavar="A,B,FROM..TO:1", help="Draw the years from these.  [default: all]")
+@click.option("--from-season", metavar="SEASON", help="Start in this season, named by a word or an occasion.")
 @click.option("--horizon", type=float, help="How long to follow the animal.  [default: until none is left]")
 @level_option
 @format_options

@@ -9,18 +9,39 @@ import pandas as pd
 from jaxtyping import Float
 
 from mrr_jax.data.histories import Histories
+from mrr_jax.model.calendar import typical_interval
+from mrr_jax.model.conventions import CURRENT
 from mrr_jax.model.parameters import Theta
 from mrr_jax.model.simulation import one_row_each, simulate
 from mrr_jax.model.structure import Structure
+from mrr_jax.model.variables import Variables
 from mrr_jax.progress import Tick
 
 _MOST_FRACTIONAL_AGES = 40
+# Whole numbers of the unit of time make good groups of ages unless they are fewer or more than this.
+_FEWEST_GROUPS = 3
+_MOST_GROUPS = 100
 
 
 def ages(data: Histories) -> Float[np.ndarray, "rows occasions"]:
-    """Each animal's age at each occasion."""
-    elapsed = np.concatenate([[0.0], np.cumsum(data.intervals)])
-    return (elapsed - (elapsed[data.first] - data.initial_age)[:, None]).round(8)
+    """Each animal's nominal age at each occasion, so that a survey's drifting date makes no new age."""
+    variables = Variables(data, (), {}, {}, {}, CURRENT)
+    return variables.nominal_age(np.arange(len(data.first))[:, None], np.arange(data.n_occasions))
+
+
+def _grouped_ages(data: Histories) -> Float[np.ndarray, "rows occasions"]:
+    """The ages, rounded down if they are many: to whole numbers, or else to a whole number of intervals."""
+    age = ages(data)
+    seen = np.unique(age[data.codes == 1])
+    if len(seen) <= _MOST_FRACTIONAL_AGES:
+        return age
+    if _FEWEST_GROUPS <= len(np.unique(np.floor(seen))) <= _MOST_GROUPS:
+        return np.floor(age)
+    interval = typical_interval(data.intervals)
+    width = interval * np.ceil(np.ptp(seen) / interval / _MOST_FRACTIONAL_AGES)
+    # Ages are rounded to 8 decimals, which must not move one into the group below.
+    group = np.floor((age + 1e-8) / width)
+    return pd.Series(age.ravel()).groupby(group.ravel()).transform("min").to_numpy().reshape(age.shape)
 
 
 def _by_age(values: np.ndarray, age: np.ndarray, wanted: np.ndarray, quantiles: Sequence[float]) -> np.ndarray:
@@ -45,9 +66,7 @@ def growth_check(
     observed ones under a true model whenever recapture depends on the covariate.
     """
     data = one_row_each(structure.data)
-    age = ages(data)
-    if len(np.unique(age[data.codes == 1])) > _MOST_FRACTIONAL_AGES:
-        age = np.floor(age)
+    age = _grouped_ages(data)
     found = {
         axis.name: np.unique(age[~np.isnan(data.covariates[axis.name])], return_counts=True)
         for axis in structure.continuous

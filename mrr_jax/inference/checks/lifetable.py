@@ -2,182 +2,129 @@
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from itertools import accumulate
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float
 from scipy import special
 
-from mrr_jax.errors import ModelError, listing, suggestion
+from mrr_jax.errors import ModelError, listing
 from mrr_jax.inference.cases import Cases
-from mrr_jax.inference.checks.projection import Conditions, Projection, Values, relevant_axes
+from mrr_jax.inference.checks.conditions import Planner
+from mrr_jax.inference.checks.outset import Sample, starting_sample
+from mrr_jax.inference.checks.projection import Curves, Projection, Step, Values, relevant_axes
+from mrr_jax.inference.checks.seasons import Season
 from mrr_jax.inference.checks.smoothing import covering_spans
-from mrr_jax.inference.estimate import Estimate
+from mrr_jax.inference.checks.timetable import LONGEST, Schedule, Timetable
+from mrr_jax.inference.estimate import CONFOUNDED, NO_DATA, Estimate
 from mrr_jax.inference.gridding import Span
 from mrr_jax.inference.prediction import Prediction
-from mrr_jax.model.parameters import Distribution, Probability
+from mrr_jax.inference.without_data import undetermined, with_stand_ins
 from mrr_jax.model.structure import Structure
-from mrr_jax.model.variables import ALWAYS, MIXTURE, OF_AGE, START
+from mrr_jax.model.variables import MIXTURE, OF_AGE, START
 
-LONGEST = 200  # steps, when no horizon is given
-_MOST_STEPS = 5000
+_FEW_LEFT = 1e-6  # the share of animals alive at which a table without a horizon ends
 _AGREEMENT = 1e-5
 _MOST_POINTS = {0: 1, 1: 2000, 2: 12_000}
 _MOST_CORRELATED = 6000  # their kernel does not factor, so memory goes with the square
+_COLUMNS = ["estimate", "se", "lower", "upper"]
+
+Steps = Float[np.ndarray, " steps"]
 
 
-@dataclass(frozen=True)
-class Schedule:
-    """The years to follow, from `start` on or else drawn from `during`; and how far to go."""
+class _Scale(NamedTuple):
+    """A scale for intervals: the way there, its derivative, the way back, and the range that it maps."""
 
-    start: Any = None
-    during: Sequence[Any] | None = None
-    horizon: float | None = None
+    forward: Callable[[Steps], Steps]
+    slope: Callable[[Steps], Steps]
+    inverse: Callable[[Steps], Steps]
+    limits: tuple[float, float]
+
+
+_LOGIT = _Scale(special.logit, lambda p: 1 / (p * (1 - p)), special.expit, (0, 1))
+_LOG = _Scale(np.log, np.reciprocal, np.exp, (0, np.inf))
+
+
+class _Curve(NamedTuple):
+    """A quantity after each step, and the standard error that a sample of starting values adds to it."""
+
+    values: Steps
+    gradients: Float[np.ndarray, "steps coefficients"]
+    sampling_se: Steps
+
+    def last(self) -> _Curve:
+        return _Curve(self.values[-1:], self.gradients[-1:], self.sampling_se[-1:])
+
+
+class _Life(NamedTuple):
+    """One animal's future. `timetable` runs on after the curves end, to as far as they could have gone."""
+
+    inputs: pd.DataFrame
+    timetable: list[Season]
+    alive: _Curve
+    lived: _Curve
+    sample: Sample | None
 
 
 class Lives:
-    """The animals that `given` describes, completed as for a prediction, and their futures."""
+    """The animals that `given` describes, completed as for a prediction, and their futures.
+
+    Attributes:
+        cautions: What the user should know of the tables that have been made.
+    """
 
     def __init__(self, structure: Structure, estimate: Estimate, given: pd.DataFrame, when: Schedule) -> None:
-        self.structure, self.estimate, self.when = structure, estimate, when
-        self.variables, data = structure.reference.variables, structure.data
-        self.rate, self.axes = structure.probabilities["survival"], relevant_axes(structure)
-        self.of_time = ("time", "Time", "interval", *self.variables.occasions)
-        if wrong := [name for name in ("time", "interval", "age_class", "Age") if name in given]:
-            raise ModelError(
-                f"'{wrong[0]}' changes along an animal's life. Give its first age as age=, and "
-                "either start= (follow the study from that occasion) or during= (draw from those occasions)."
-            )
-        usual = np.bincount((found := np.unique(data.initial_age, return_inverse=True))[1], np.abs(data.counts))
-        given = given if "age" in given else given.assign(age=found[0][usual.argmax()])
-        self.drawn = {axis.name: axis.initial for axis in self.axes if axis.name not in given}
-        self.sources: list[Probability | Distribution] = [
-            self.rate,
-            *(axis.transition for axis in self.axes),
-            *filter(None, self.drawn.values()),
+        for name in ("time", "interval", "age_class", "Age"):
+            if name in given:
+                raise ModelError(
+                    f"'{name}' changes along an animal's life. Give its first age as age=, and "
+                    "either start= (follow the study from that occasion) or during= (draw from those occasions)."
+                )
+        self.structure = structure
+        self.estimate = estimate
+        # Results that rest on a stand-in are NaN. Its use is that they respond to it, wherever the search started.
+        self.theta = with_stand_ins(structure, estimate)
+        self.axes = relevant_axes(structure)
+        self.left_out = [axis for axis in self.axes if axis.name not in given]
+        used = list(structure.probabilities["survival"].variables)
+        used += [name for axis in self.axes for name in axis.transition.variables]
+        self.timetable = Timetable(structure, when, set(used) - (set(given) - {"age"}))
+        self.cautions = self.timetable.cautions + [
+            f"{name}= is held for the animal's whole life. To start in one season and go on through the others, "
+            "use from_season=."
+            for name in given
+            if name in used and self.timetable.is_seasonal(name)
         ]
-        used = dict.fromkeys(name for source in self.sources for name in source.variables)
-        moving = (*self.of_time, *OF_AGE, MIXTURE, *structure.processes)
-        held = [x for x in (*used, *(axis.name for axis in self.axes)) if x not in moving or x in given]
-        needed = dict.fromkeys(["Age", *(x for x in held if x != "age")])
-        self.inputs, self.frame = Cases(structure, list(needed), START).complete(given)
+        self.inputs, self.frame = self._complete(given, used)
         self._check_start()
-        self.oldest = min(
-            (
-                self.variables.levels["age"][int(block.rows["age"].max())]
-                - (block.part.timing is ALWAYS) * np.median(data.intervals)
-                for source in self.sources[: 1 + len(self.axes)]
-                for predictor in source.predictors
-                for block in (() if isinstance(predictor, int) else predictor)
-                if "age" in block.variables
-            ),
-            default=np.inf,
-        )
+
+    def _complete(self, given: pd.DataFrame, used: list[str]) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
+        """Add the age, and every variable that stays the same through life."""
+        structure = self.structure
+        variables = structure.reference.variables
+        if "age" not in given:
+            ages, which = np.unique(variables.marking_ages, return_inverse=True)
+            given = given.assign(age=ages[np.bincount(which, np.abs(structure.data.counts)).argmax()])
+        at_marking = [name for axis in self.left_out if axis.initial for name in axis.initial.variables]
+        names = [*used, *at_marking, *(axis.name for axis in self.axes)]
+        moving = ("time", "Time", "interval", *variables.occasions, *OF_AGE, MIXTURE, *structure.processes)
+        held = [name for name in names if name != "age" and (name not in moving or name in given)]
+        return Cases(structure, list(dict.fromkeys(["Age", *held])), START).complete(given)
 
     def _check_start(self) -> None:
-        marked_at, age = self.structure.data.initial_age, self.frame["Age"]
+        if self.structure.spec.correlated and 0 < len(self.left_out) < len(self.axes):
+            raise ModelError(
+                f"Give the value of '{self.left_out[0].name}' to start from, or leave out both covariates. They "
+                "are correlated, so one that is given says something of the other."
+            )
         for axis in self.axes:
-            name, law = axis.name, axis.initial
-            if name in self.drawn:
-                is_tied = self.structure.spec.correlated and any(x.name not in self.drawn for x in self.axes)
-                is_known = law is not None and not is_tied
-                if not (is_known and marked_at.min() <= age.min() and age.max() <= marked_at.max()):
-                    raise ModelError(
-                        f"Give the value of '{name}' to start from. It can be left out only at an age "
-                        "at which animals were marked, and if the model has its distribution at marking."
-                    )
-            elif getattr(axis.process, "log", False) and (self.frame[name] <= 0).any():
-                raise ModelError(f"'{name}' is modelled on the log scale, so it must be positive.")
+            if axis not in self.left_out and getattr(axis.process, "log", False) and (self.frame[axis.name] <= 0).any():
+                raise ModelError(f"'{axis.name}' is modelled on the log scale, so it must be positive.")
 
-    def _occasion(self, label: Any) -> int:
-        labels = self.structure.data.times.tolist()[:-1]
-        for t, own in enumerate(labels):
-            if own == label or str(own) == str(label):
-                return t
-        raise ModelError(f"No interval starts at the occasion '{label}'. {suggestion(label, labels)}")
-
-    def _calendar(self, age: float) -> tuple[list[tuple[int, ...]], list[float]]:
-        """The occasions from which each step is drawn, and its length."""
-        data, when = self.structure.data, self.when
-        if when.start is None:
-            opened = np.unique(self.structure.reference.cells(START).t).tolist()
-            drawn = tuple(opened if when.during is None else map(self._occasion, when.during))
-            step = float(np.median(data.intervals))
-            count = LONGEST if when.horizon is None else int(np.ceil(when.horizon / step - 1e-9))
-            if count > _MOST_STEPS:
-                raise ModelError(f"horizon= can be at most {_MOST_STEPS * step:g}, which is {_MOST_STEPS} steps.")
-            occasions, lengths = [drawn] * count, [step] * count
-        else:
-            first = self._occasion(when.start)
-            occasions, lengths = (
-                [(t,) for t in range(first, data.n_occasions - 1)],
-                list(data.intervals[first:]),
-            )
-        opens = np.cumsum(lengths) - lengths
-        count = int((age + opens <= self.oldest + 1e-7).sum())
-        wanted = count if when.horizon is None else int((opens < when.horizon - 1e-9).sum())
-        if not 0 < wanted <= count:
-            raise ModelError(
-                f"'age' is a factor whose last level is {self.oldest:g}, so the model says nothing of older "
-                "animals. Shorten horizon=, or use age_class, whose last class is open."
-            )
-        if when.horizon is not None and sum(lengths) < when.horizon - 1e-9:
-            raise ModelError(
-                f"The study ends {sum(lengths):g} after start={when.start}, too soon. Shorten horizon=, "
-                "or use during= to draw years from the study."
-            )
-        return occasions[:wanted], lengths[:wanted]
-
-    def _values(
-        self, source: Probability | Distribution, held: dict[str, float], t: int, age: float, interval: float
-    ) -> Values:
-        ahead = source.form.ahead if isinstance(source, Distribution) else 0
-        values, age = {}, round(age + ahead * interval, 8)
-        for name in source.variables:
-            if name == "age":
-                levels = np.array(self.variables.levels[name], float)
-                if not (found := np.isclose(levels, age)).any():
-                    raise ModelError(f"The factor 'age' has no level {age:g}. Its levels are: {listing(levels)}.")
-                values[name] = float(found.argmax())
-            elif name in OF_AGE:
-                values[name] = age if name == "Age" else self.variables.classify(np.array([age]))[0]
-            elif name == "interval":
-                values[name] = interval
-            elif name in self.of_time and name not in held:
-                at = np.array([t + ahead])
-                values[name] = self.variables.frame([name], source.timing, 0 * at, at)[name][0]
-            elif name in held and name not in (MIXTURE, *self.structure.processes):
-                values[name] = held[name]
-        return tuple(values.items())
-
-    def _plan(self, held: dict[str, float]) -> tuple[dict[str, Values], list[Counter[Conditions]], list[float]]:
-        occasions, lengths = self._calendar(held["Age"])
-        steps = []
-        for drawn, interval, age in zip(occasions, lengths, accumulate([held["Age"], *lengths]), strict=False):
-            step: Counter[Conditions] = Counter()
-            for t in drawn:
-                fixed = None if np.isnan(self.rate.fixed[t]) else self.rate.fixed[t]
-                survival = self._values(self.rate, held, t, age, interval) if fixed is None else ()
-                laws = tuple(self._values(axis.transition, held, t, age, interval) for axis in self.axes)
-                step[Conditions(interval, fixed, survival, laws)] += 1
-            steps.append(step)
-        marking = {}
-        for name, law in self.drawn.items():
-            assert law is not None
-            found = {self._values(law, held, t, held["Age"], lengths[0]) for t in occasions[0]}
-            if len(found) > 1:
-                raise ModelError(f"'{name}' at marking differs by occasion. Give either {name}= or start=.")
-            marking[name] = found.pop()
-        return marking, steps, lengths
-
-    def _verified(
-        self, held: dict[str, float], marking: dict[str, Values], steps: list[Counter[Conditions]]
-    ) -> Projection:
-        """The projection on a grid that agrees with a finer and wider one."""
+    def _spans(self, held: dict[str, float]) -> dict[str, Span]:
+        """The fit's grids, stretched to reach any given value."""
         spans = {}
         covering = covering_spans(self.structure, self.estimate) if self.axes else []
         for axis, span in zip(self.structure.continuous, covering, strict=False):
@@ -185,60 +132,139 @@ class Lives:
                 at = axis.process.to_model_scale(np.array(held.get(axis.name, np.nan)))
                 reach = Span(at - 4 * span.spacing, at + 4 * span.spacing, span.spacing)
                 spans[axis.name] = span.union(reach) if axis.name in held else span
-        wider, finer = (0.4, 1.1) if len(spans) == 1 else (0.15, 1.1)
+        return spans
+
+    def _verified(
+        self, held: dict[str, float], outset: dict[str, Values] | Sample, steps: list[Step]
+    ) -> tuple[Projection, Curves]:
+        """The projection on a grid that agrees with a finer and wider one, and its curves."""
+        spans = self._spans(held)
+        wider = 0.4 if len(spans) == 1 else 0.15
         is_dense = len(spans) > 1 and self.structure.spec.correlated
-        previous, most = None, _MOST_CORRELATED if is_dense else _MOST_POINTS[len(spans)]
+        most = _MOST_CORRELATED if is_dense else _MOST_POINTS[len(spans)]
+        previous = None
         while np.prod([(x.upper - x.lower) / x.spacing for x in spans.values()]) <= most:
-            projection = Projection(self.structure, spans, held, marking, steps)
+            projection = Projection(self.structure, spans, held, outset, steps)
+            curves = projection.curves(self.theta)
             if not spans:
-                return projection
-            alive = projection.curves(self.estimate.theta)[0]
-            if previous is not None and np.abs(alive - previous[1]).max() < _AGREEMENT:
-                return previous[0]
-            previous, spans = (projection, alive), {x: y.refined(wider, finer) for x, y in spans.items()}
+                return projection, curves
+            if previous is not None and np.abs(curves[0] - previous[1][0]).max() < _AGREEMENT:
+                return previous
+            previous = (projection, curves)
+            spans = {name: span.refined(wider, 1.1) for name, span in spans.items()}
         raise ModelError(
             "The covariates spread further than a grid can follow. Give a shorter horizon=, "
             "or a starting value nearer to the data."
         )
 
-    def _each(self) -> Iterator[tuple[pd.DataFrame, np.ndarray, np.ndarray, np.ndarray]]:
-        """For each animal: its inputs, the time elapsed after each step, the curves and their gradients."""
+    def _projected(self, planner: Planner, outset: dict[str, Values] | Sample) -> tuple[Projection, Curves]:
+        """The projection up to the horizon, or without one until few animals are left."""
+        most = len(planner.timetable)
+        if self.timetable.when.horizon:
+            return self._verified(planner.held, outset, planner.steps(most))
+        count = LONGEST
+        projection, curves = self._verified(planner.held, outset, planner.steps(count))
+        while count < most and curves[0, -1] > _FEW_LEFT:
+            count *= 4
+            projection, curves = self._verified(planner.held, outset, planner.steps(count))
+        count = 1 + int((curves[0] > _FEW_LEFT).sum())
+        projection.steps = projection.steps[:count]
+        return projection, curves[:, :count]
+
+    def _each(self) -> Iterator[_Life]:
         assert self.estimate.uncertainty is not None
-        theta, lengths = self.estimate.theta, np.abs(self.estimate.uncertainty.scale).max(axis=1, initial=0)
-        for row in range(len(self.inputs)):
+        lengths = np.abs(self.estimate.uncertainty.scale).max(axis=1, initial=0)
+        for row, inputs in enumerate(self.inputs.to_dict("records")):
             held = {name: float(values[row]) for name, values in self.frame.items()}
-            marking, steps, intervals = self._plan(held)
-            projection = self._verified(held, marking, steps)
-            curves = projection.curves(theta)
-            count = len(steps) if self.when.horizon else min(len(steps), 1 + int((curves[0] > 1e-6).sum()))
-            projection.steps = steps[:count]
-            gradients = projection.gradients(theta, np.where(lengths > 0, lengths, 0.1))
-            yield self.inputs.iloc[[row]], np.cumsum(intervals[:count]), curves[:, :count], gradients
+            planner = Planner(self.structure, held, self.timetable)
+            sample = None
+            if self.left_out:
+                season = self.timetable.occasions_like(planner.timetable[0])
+                sample = starting_sample(self.structure, self.left_out, inputs, held, season)
+            projection, curves = self._projected(planner, sample or planner.at_marking(self.left_out))
+            gradients = projection.gradients(self.theta, np.where(lengths > 0, lengths, 0.1))
+            alive, lived = map(_Curve, curves, gradients, projection.sampling_se(self.theta))
+            yield _Life(self.inputs.iloc[[row]].reset_index(drop=True), planner.timetable, alive, lived, sample)
+
+    def _is_open(self, curve: _Curve) -> Bool[np.ndarray, " steps"]:
+        """Where the data do not determine a curve."""
+        assert self.estimate.uncertainty is not None
+        return np.isin(self.estimate.uncertainty.judge(curve.gradients)[1], [CONFOUNDED, NO_DATA])
+
+    def _explain(self, curve: _Curve) -> None:
+        """Add a caution that names what a curve rests on, if the data do not determine it."""
+        is_open = self._is_open(curve)
+        if not is_open.any():
+            return
+        matters = dict(
+            zip(self.structure.names, curve.gradients[is_open].any(axis=0)[self.structure.public], strict=True)
+        )
+        reasons = undetermined(self.estimate, self.structure.blocks)
+        causes = listing(f"{name} ({why})" for name, why in reasons.items() if matters[name])
+        caution = (
+            f"The life table is NaN where it rests on what the data do not determine: {causes}. Avoid those ages "
+            "or occasions with horizon= or during=, or fit a model that shares them with others."
+        )
+        if caution not in self.cautions:
+            self.cautions.append(caution)
+
+    def _elapsed(self, life: _Life) -> Steps:
+        """The time after each step. When few are left may itself be undetermined, and then it must not show."""
+        count = len(life.alive.values)
+        is_open = self._is_open(life.alive)
+        if self.timetable.when.horizon is None and is_open[-1]:
+            is_endless = self.timetable.when.start is None
+            count = max(LONGEST, 1 + int(is_open.argmax())) if is_endless else len(life.timetable)
+        return np.cumsum([step.length for step in life.timetable[:count]])
+
+    def _table(self, life: _Life, curve: _Curve, scale: _Scale, level: float) -> pd.DataFrame:
+        """Estimates and intervals, which are symmetric on this scale."""
+        values = np.clip(curve.values, *scale.limits)
+        inside = (values > scale.limits[0]) & (values < scale.limits[1])
+        safe = np.where(inside, values, 0.5)
+        linear = scale.forward(safe)
+        slope = scale.slope(safe)
+        no_inputs = pd.DataFrame(index=range(len(values)))
+        at_limit = np.where(inside, np.nan, values)
+        prediction = Prediction(no_inputs, linear, curve.gradients * slope[:, None], scale.inverse, at_limit)
+        table = prediction.table(self.estimate, level)[_COLUMNS].copy()
+        if life.sample is not None:
+            # The likelihood of an animal's future is conditional on its start, so the two errors are independent.
+            of_sample = special.stdtrit(life.sample.size - 1, (1 + level) / 2) * curve.sampling_se * slope
+            with np.errstate(divide="ignore"):
+                reach = np.hypot(linear - scale.forward(table["lower"].to_numpy()), of_sample)
+            table["se"] = np.hypot(table["se"], curve.sampling_se)
+            table["lower"] = scale.inverse(linear - reach)
+            table["upper"] = scale.inverse(linear + reach)
+        self._explain(curve)
+        return table
+
+    def _labelled(self, life: _Life, table: pd.DataFrame) -> pd.DataFrame:
+        """The table after the animal's inputs, and with the season that it starts in, if that matters."""
+        inputs = life.inputs.iloc[[0] * len(table)].reset_index(drop=True)
+        table = pd.concat([inputs, table], axis=1)
+        if self.timetable.when.start is None and self.timetable.n_seasons > 1:
+            table["from_season"] = self.timetable.name_of(life.timetable[0])
+        return table
 
     def survivorship(self, level: float) -> pd.DataFrame:
         """A row per animal and step, from 0. The intervals are formed on the logit scale."""
         tables = []
-        for inputs, elapsed, curves, gradients in self._each():
-            alive, slopes = np.clip(np.append(1, curves[0]), 0, 1), np.pad(gradients[0], ((1, 0), (0, 0)))
-            inside = (alive > 0) & (alive < 1)
-            safe, rows = np.where(inside, alive, 0.5), inputs.iloc[[0] * len(alive)].reset_index(drop=True)
-            table = Prediction(
-                rows.assign(elapsed=np.append(0, elapsed)),
-                special.logit(safe),
-                slopes / (safe * (1 - safe))[:, None],
-                special.expit,
-                np.where(inside, np.nan, alive),
-            ).table(self.estimate, level)
-            table.loc[0, ["se", "lower", "upper"]] = 0.0, 1.0, 1.0
-            tables.append(table)
-        return pd.concat(tables, ignore_index=True).iloc[:, :-1]
+        at_outset = pd.DataFrame([{"estimate": 1.0, "se": 0.0, "lower": 1.0, "upper": 1.0}])
+        for life in self._each():
+            elapsed = np.append(0, self._elapsed(life))
+            table = pd.concat([at_outset, self._table(life, life.alive, _LOGIT, level)], ignore_index=True)
+            table = table.reindex(range(len(elapsed)))
+            table.insert(0, "elapsed", elapsed)
+            tables.append(self._labelled(life, table))
+        return pd.concat(tables, ignore_index=True)
 
     def expectancy(self, level: float) -> pd.DataFrame:
         """A row per animal. The intervals are formed on the log scale."""
         tables = []
-        for inputs, elapsed, curves, gradients in self._each():
-            alive, lived = curves[0, -1], np.maximum(curves[1, -1:], 1e-300)
-            prediction = Prediction(inputs.reset_index(drop=True), np.log(lived), gradients[1, -1:] / lived, np.exp)
-            table = prediction.table(self.estimate, level).iloc[:, :-1]
-            tables.append(table.assign(horizon=elapsed[-1], alive_at_horizon=alive))
+        for life in self._each():
+            table = self._table(life, life.lived.last(), _LOG, level)
+            table["horizon"] = self._elapsed(life)[-1]
+            table["alive_at_horizon"] = np.nan if self._is_open(life.alive)[-1] else life.alive.values[-1]
+            tables.append(self._labelled(life, table))
         return pd.concat(tables, ignore_index=True)

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -13,6 +13,7 @@ from scipy import special
 
 from mrr_jax.engine.quadrature import normal_points
 from mrr_jax.errors import ModelError
+from mrr_jax.inference.checks.outset import Sample
 from mrr_jax.inference.gridding import Span
 from mrr_jax.model.blocks import Block
 from mrr_jax.model.parameters import Axis, Distribution, Predictor, Theta
@@ -24,16 +25,35 @@ Points = Float[np.ndarray, " points"]
 Curves = Float[np.ndarray, "2 steps"]
 
 _NORMAL_POINTS = {0: 1, 1: 30, 2: 12}  # by the number of (1|id) effects
+# Beyond either, only the kernels of the present step are kept.
+_KERNEL_BYTES = 2**27
+_MOST_KERNELS = 400
+_NONE_LEFT = 1e-100
+_SMALL = 1e-3  # of a change in a sample's shares, so that none becomes negative
 
 
-@dataclass(frozen=True)
-class Conditions:
-    """One interval: its length, survival's fixed value (or None) and variables, and those of each law."""
+class Conditions(NamedTuple):
+    """One interval's fixed value of survival (or None), the variables of survival, and those of each law."""
 
-    interval: float
     fixed: float | None
     survival: Values
     laws: tuple[Values, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """A length of time, and the chance of each set of conditions in it."""
+
+    length: float
+    shares: Mapping[Conditions, float]
+
+
+class _Fates(NamedTuple):
+    """From each point: the chance of surviving a step, in all and by the laws that then apply; and the time lived."""
+
+    survives: Points
+    survives_under: dict[tuple[Values, ...], Points]
+    lived: Points
 
 
 def relevant_axes(structure: Structure) -> list[Axis]:
@@ -43,6 +63,10 @@ def relevant_axes(structure: Structure) -> list[Axis]:
     return [axis for axis in structure.axes if axis.name in names]
 
 
+def _crossed(nodes: Sequence[Points]) -> list[Points]:
+    return [x.ravel() for x in np.meshgrid(*nodes, indexing="ij")]
+
+
 class Projection:
     """Survivorship as a function of the coefficients.
 
@@ -50,8 +74,8 @@ class Projection:
         structure: The model.
         spans: The grid of each continuous axis that bears on survival.
         given: The covariates at the start, as designs see them, and the latent class if it is given.
-        marking: The variables of the law at marking, for each covariate that is not given.
-        steps: For each step, how many of the intervals from which it is drawn have each set of conditions.
+        outset: For each covariate that is not given, the variables of its law at marking; or a sample of values.
+        steps: The steps in order.
     """
 
     def __init__(
@@ -59,18 +83,23 @@ class Projection:
         structure: Structure,
         spans: Mapping[str, Span],
         given: Mapping[str, float],
-        marking: Mapping[str, Values],
-        steps: Sequence[Counter[Conditions]],
+        outset: Mapping[str, Values] | Sample,
+        steps: Sequence[Step],
     ) -> None:
-        self.structure, self.given, self.marking, self.steps = structure, given, marking, steps
+        self.structure = structure
+        self.given = given
+        self.steps = steps
+        self.sample = outset if isinstance(outset, Sample) else None
+        self.marking = {} if isinstance(outset, Sample) else outset
         self.axes, self.rate = relevant_axes(structure), structure.probabilities["survival"]
         self.grid = [self._nodes(axis, spans.get(axis.name)) for axis in self.axes]
         self.start = [
             axis.process.to_model_scale(np.array([given[axis.name]])) if axis.name in given else nodes
             for axis, nodes in zip(self.axes, self.grid, strict=True)
         ]
+        self._points = {False: _crossed(self.grid), True: self._starting_points()}  # by `at_start`
         laws = [axis.transition for axis in self.axes]
-        laws += [axis.initial for axis in self.axes if axis.initial and axis.name in marking]
+        laws += [axis.initial for axis in self.axes if axis.initial and axis.name in self.marking]
         own = [self.rate.block] if self.rate.block else []
         self.blocks = list(dict.fromkeys([*own, *(block for law in laws for block in law.blocks)]))
         self._entries: dict[tuple, tuple[np.ndarray, np.ndarray]] = {}
@@ -81,17 +110,24 @@ class Projection:
             return np.arange(float(len(axis.context.levels)))
         return np.arange(span.lower, span.upper + span.spacing, span.spacing)
 
-    def _sources(self, at_start: bool) -> list[Points]:
-        return [x.ravel() for x in np.meshgrid(*(self.start if at_start else self.grid), indexing="ij")]
+    def _starting_points(self) -> list[Points]:
+        if self.sample is None:
+            return _crossed(self.start)
+        given = {name: np.full(len(self.sample.shares), value) for name, value in self.given.items()}
+        values = given | self.sample.values
+        return [axis.process.to_model_scale(values[axis.name]) for axis in self.axes]
+
+    def _count(self, at_start: bool) -> int:
+        return len(self._points[at_start][0]) if self.axes else 1
 
     def _linear(self, predictor: Predictor, theta: Theta, values: Values, at_start: bool) -> Points:
         """A predictor at every point. Designs do not depend on the coefficients, so they are kept."""
-        rows = int(np.prod([len(x) for x in (self.start if at_start else self.grid)]))
+        rows = self._count(at_start)
         total = np.full(rows, float(predictor) if isinstance(predictor, int) else 0.0)
         for block in () if isinstance(predictor, int) else predictor:
             if (key := (block, values, at_start)) not in self._entries:
                 frame: Frame = {name: np.full(rows, value) for name, value in values}
-                for axis, nodes in zip(self.axes, self._sources(at_start), strict=True):
+                for axis, nodes in zip(self.axes, self._points[at_start], strict=True):
                     frame[axis.name] = axis.process.to_data_scale(nodes)
                 self._entries[key] = block.entries(frame, rows)
             slots, entries = self._entries[key]
@@ -118,7 +154,7 @@ class Projection:
                 factors.append(special.softmax(np.column_stack(linear), axis=1))
                 continue
             scaled = None if interval is None else law.scaled(interval)
-            mean, log_sd = law.normal(linear, 0 if interval is None else self._sources(at_start)[a], scaled)
+            mean, log_sd = law.normal(linear, 0 if interval is None else self._points[at_start][a], scaled)
             if np.isnan(mean).any():
                 raise ModelError(f"The process of '{axis.name}' is not defined for a step of {interval}.")
             own = (targets - mean[:, None]) * np.exp(-log_sd)[:, None]
@@ -137,31 +173,69 @@ class Projection:
         first = factors[0] * alive[:, None]
         return (first.T @ factors[1] if factors[1].ndim == 2 else np.einsum("sp,spq->pq", first, factors[1])).ravel()
 
-    def _one_kind(self, theta: Theta, latent: Values) -> Curves:
+    def _fates(self, theta: Theta, latent: Values, step: Step, at_start: bool) -> _Fates:
+        """Survival S per unit of time gives S^d over a step of length d, in which d (S^d - 1) / log(S^d) is lived."""
+        survives_under: dict[tuple[Values, ...], Points] = {}
+        lived = np.zeros(self._count(at_start))
+        for conditions, share in step.shares.items():
+            if conditions.fixed is None:
+                linear = self._linear(self.rate.predictors[0], theta, conditions.survival + latent, at_start)
+                log_chance = step.length * self.rate.link.log_inverse(linear)
+            else:
+                log_chance = np.full(len(lived), special.xlogy(step.length, conditions.fixed))
+            survives_under[conditions.laws] = survives_under.get(conditions.laws, 0) + share * np.exp(log_chance)
+            lived += share * step.length * special.exprel(log_chance)
+        return _Fates(np.sum(list(survives_under.values()), axis=0), survives_under, lived)
+
+    def _without_covariates(self, theta: Theta, latent: Values) -> Curves:
+        """As `_one_kind`. A running product serves, which matters when the steps are days."""
+        position = {step: k for k, step in enumerate(dict.fromkeys(self.steps))}
+        fates = [self._fates(theta, latent, step, False) for step in position]
+        which = [position[step] for step in self.steps]
+        alive = np.concatenate([x.survives for x in fates])[which].cumprod()
+        lived = np.concatenate([x.lived for x in fates])[which]
+        return np.array([alive, np.append(1, alive[:-1]) * lived])
+
+    def _at_outset(self, theta: Theta, latent: Values) -> Points:
+        if self.sample is not None:
+            return self.sample.shares
         at_marking = [self.marking.get(axis.name, ()) + latent for axis in self.axes]
-        alive = self._moved(np.ones(1), self._factors(theta, at_marking, True, None))
+        return self._moved(np.ones(1), self._factors(theta, at_marking, True, None))
+
+    def _one_kind(self, theta: Theta, latent: Values, shares: Points | None) -> Curves:
+        """The chance of being alive after each step, and the time lived in it."""
+        if not self.axes:
+            return self._without_covariates(theta, latent)
+        alive = self._at_outset(theta, latent) if shares is None else shares
         result = np.zeros((2, len(self.steps)))
+        known: dict[tuple[Step, bool], _Fates] = {}
         kernels: dict[tuple, list[np.ndarray]] = {}
         for k, step in enumerate(self.steps):
-            surviving: dict[tuple, Points] = {}
-            for now, count in step.items():
-                linear = np.zeros(len(alive))
-                if now.fixed is None:
-                    linear = self._linear(self.rate.predictors[0], theta, now.survival + latent, k == 0)
-                chance = self.rate.link.inverse(linear) if now.fixed is None else linear + now.fixed
-                with np.errstate(divide="ignore"):
-                    log_chance = np.log(chance) * now.interval
-                share, key = alive * count / step.total(), (now.laws, k == 0, now.interval)
-                result[:, k] += share @ np.exp(log_chance), now.interval * share @ special.exprel(log_chance)
-                surviving[key] = surviving.get(key, 0) + share * np.exp(log_chance)
-            kernels = {
-                key: kernels.get(key) or self._factors(theta, [x + latent for x in key[0]], *key[1:])
-                for key in surviving
-            }
-            alive = np.sum([self._moved(x, kernels[key]) for key, x in surviving.items()], axis=0)
-            if alive.sum() < 1e-100:
+            at_start = k == 0
+            if (step, at_start) not in known:
+                known[step, at_start] = self._fates(theta, latent, step, at_start)
+            fates = known[step, at_start]
+            result[:, k] = alive @ fates.survives, alive @ fates.lived
+            surviving = {(laws, at_start, step.length): alive * x for laws, x in fates.survives_under.items()}
+            if surviving.keys() - kernels.keys():
+                kernels = self._with_kernels(kernels, list(surviving), theta, latent)
+            alive = np.add.reduce([self._moved(x, kernels[key]) for key, x in surviving.items()])
+            if result[0, k] < _NONE_LEFT:
                 break
         return result
+
+    def _with_kernels(
+        self, kernels: dict[tuple, list[np.ndarray]], wanted: list[tuple], theta: Theta, latent: Values
+    ) -> dict[tuple, list[np.ndarray]]:
+        """The wanted kernels, and while there is room the earlier ones, for when their season comes again."""
+        size = sum(factor.nbytes for factors in kernels.values() for factor in factors)
+        if size > _KERNEL_BYTES or len(kernels) > _MOST_KERNELS:
+            kernels = {key: kernels[key] for key in wanted if key in kernels}
+        for key in wanted:
+            if key not in kernels:
+                laws, at_start, length = key
+                kernels[key] = self._factors(theta, [values + latent for values in laws], at_start, length)
+        return kernels
 
     def _kinds(self, theta: Theta) -> Iterator[tuple[float, Theta, Values]]:
         """Each latent class and each value of the animal's own effects: its share, coefficients and class."""
@@ -179,13 +253,25 @@ class Projection:
             if (weight := share * np.exp(log_weights[which].sum())) > 1e-10:
                 yield weight, own, latent
 
-    def curves(self, theta: Theta) -> Curves:
-        """After each step: the chance of being alive, and the time lived so far on average."""
+    def curves(self, theta: Theta, shares: Points | None = None) -> Curves:
+        """After each step: the chance of being alive, and the time lived so far on average.
+
+        `shares` replace those of the sample of starting values.
+        """
         kinds = list(self._kinds(theta))
         alive, lived = np.average(
-            [self._one_kind(own, latent) for _, own, latent in kinds], axis=0, weights=[x[0] for x in kinds]
+            [self._one_kind(own, latent, shares) for _, own, latent in kinds], axis=0, weights=[x[0] for x in kinds]
         )
         return np.array([alive, lived.cumsum()])
+
+    def sampling_se(self, theta: Theta) -> Curves:
+        """The curves' standard errors from having only a sample of starting values. They are linear in its shares."""
+        variance = np.zeros((2, len(self.steps)))
+        if self.sample is not None:
+            here = self.curves(theta)
+            for change in self.sample.perturbations([axis for axis in self.axes if axis.name in self.sample.values]):
+                variance += (self.curves(theta, self.sample.shares + _SMALL * change) - here) ** 2
+        return np.sqrt(variance) / _SMALL
 
     def gradients(self, theta: Theta, lengths: Theta) -> Float[np.ndarray, "2 steps coefficients"]:
         """The curves' derivatives, by differences that are small beside these lengths."""
