@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from mrr_jax.data.coerce import text_of
+from mrr_jax.data.limits import MAX_OCCASIONS
 from mrr_jax.errors import DataError, suggestion
 from mrr_jax.sizes import check_ranges, listed
 
@@ -114,6 +115,11 @@ def make_options(given: Mapping[str, Any]) -> Options:
     """Check the options that were given, and fill in the rest."""
     check_ranges(given, DataError)
     options = Options(**{name: _checked(name, value) for name, value in given.items() if value is not None})
+    if len(options.times) > MAX_OCCASIONS:
+        raise DataError(
+            f"times lists {len(options.times):,} occasions, and the limit is {MAX_OCCASIONS:,}. "
+            "Check for a mistyped number."
+        )
     if options.census and options.every == "month":
         raise DataError("census is a date in the year, so it cannot go with every='month'. Give one of them.")
     if options.birth and options.initial_age is not None:

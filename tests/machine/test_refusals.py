@@ -61,6 +61,11 @@ def test_absurd_ranges_in_reading(records, option):
         mrr.read(records, **{option: range(2015, HUGE)})
 
 
+def test_too_many_times_are_refused_before_they_are_parsed(records):
+    with pytest.raises(mrr.DataError, match="times lists 18,145 occasions"):
+        mrr.read(records, times=range(2015, 20160))
+
+
 def test_absurd_ranges_in_histories():
     for arguments in ({"times": range(HUGE)}, {"attributes": {"ring": range(HUGE)}}):
         with pytest.raises(mrr.DataError, match="mistyped"):
