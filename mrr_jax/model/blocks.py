@@ -12,14 +12,9 @@ from jaxtyping import Float, Int
 from mrr_jax.errors import ModelError, listing
 from mrr_jax.model.design import Design, term_names
 from mrr_jax.model.distinct import distinct
-from mrr_jax.model.expressions import Expression
 from mrr_jax.model.factors import Factor
-from mrr_jax.model.formula import contrasts, parse
 from mrr_jax.model.processes.base import Part
-from mrr_jax.model.reference import Cells, Reference
-from mrr_jax.model.variables import MIXTURE, Frame
-
-_MOST_COLUMNS = 3000
+from mrr_jax.model.variables import Frame
 
 
 @dataclass(eq=False)
@@ -31,6 +26,7 @@ class Block:
     start: int
     rows: Frame
     weights: Float[np.ndarray, " rows"]
+    notes: tuple[str, ...] = ()  # sentences for the fit's warnings, on terms that do not do what they seem to
     # Set once all blocks have their places. Each random effect has a block for its log sd.
     random: dict[str, Block] = field(default_factory=dict)
     time_factor: Factor | None = None
@@ -104,72 +100,6 @@ class Block:
             theta = theta.copy()
             theta[own.start] = np.exp(theta[own.start])
         return (theta[slots] * values).sum(axis=1)
-
-
-def _factor(expression: Expression, part: Part, reference: Reference, rows: Frame, weights: np.ndarray) -> Factor:
-    variables = reference.variables
-    is_simple = expression.name is not None or MIXTURE in expression.variables
-    training = rows if is_simple else reference.training(expression.variables, part.timing, rows)
-    factor = Factor(expression, variables.levels, training)
-    if factor.is_categorical:
-        if expression.as_factor and any(
-            x in variables.covariates and x not in variables.levels for x in factor.variables
-        ):
-            raise ModelError(
-                f"'{expression.text}' makes a factor of a continuous covariate. Use Classes([...]) to bin it."
-            )
-        declared = expression.name in ("age_class", MIXTURE, *variables.covariates)
-        factor.learn_levels(rows, weights > 0, every_level=declared)
-    for name in factor.variables:
-        if name in variables.covariates and name not in variables.levels:
-            factor.learn_limits(name, training)
-            factor.learn_breaks(name, training[name])
-    return factor
-
-
-def bind(part: Part, reference: Reference, cells: Cells, start: int) -> Block:
-    """Give a part its levels, knots and columns from the cells at which it applies."""
-    formula, filled = parse(part.formula), reference.filled
-    if formula.random and not part.allows_random:
-        raise ModelError(
-            f"A random effect in '{part.name}' is not supported: only in survival, recapture, recovery and a "
-            "process's mean."
-        )
-    if not len(cells.t):
-        raise ModelError(f"The data have no occasion at which '{part.name}' applies, so it cannot be estimated.")
-    names = tuple(dict.fromkeys([*formula.variables, *(["time"] if "time" in formula.random else [])]))
-    frame, weight = filled.frame(names, part.timing, cells.animal, cells.t), cells.weight
-    if part.state:
-        weight = weight * np.where(filled.covariates[part.state[0]][cells.animal, cells.t] == part.state[1], 1, 0.01)
-    examples, group = distinct(frame.values(), len(weight))
-    rows = {name: values[examples] for name, values in frame.items()}
-    weights: np.ndarray = np.bincount(group, weight)
-    # The stand-ins need not show every state or latent class, so each row is taken with each of them.
-    for name in [x for x in names if x in filled.levels and (x == MIXTURE or x in filled.covariates)]:
-        count, own = len(filled.levels[name]), np.tile(rows[name], len(filled.levels[name]))
-        rows = {key: np.tile(values, count) for key, values in rows.items()}
-        rows[name] = np.repeat(np.arange(float(count)), len(weights))
-        weights = np.tile(weights, count) * (1 / count if name == MIXTURE else np.where(own == rows[name], 1, 0.01))
-    expressions = list(dict.fromkeys(expression for term in formula.terms for expression in term))
-    factors = [_factor(expression, part, reference, rows, weights) for expression in expressions]
-    terms = [tuple(expressions.index(expression) for expression in term) for term in formula.terms]
-    if part.by_class and any(term and all(factors[k].is_categorical for k in term) for term in terms):
-        terms = [term for term in terms if term]
-    coded = contrasts(tuple(terms), tuple(factor.is_categorical for factor in factors))
-    sizes = [np.prod([float(len(factors[k].names(reduced))) for k, reduced in term]) for term in coded]
-    if sum(sizes) > _MOST_COLUMNS:
-        raise ModelError(
-            f"'{part.formula}' for {part.name} has {sum(sizes):.0f} coefficients; the limit is {_MOST_COLUMNS}."
-        )
-    design = Design(
-        tuple(
-            tuple((factors[k], reduced) for k, reduced in term) for term, size in zip(coded, sizes, strict=True) if size
-        )
-    )
-    block = Block(part, design, start, rows, weights)
-    if "time" in formula.random:
-        block.time_factor = _factor(Expression("time", is_name=True), part, reference, rows, np.ones(len(weights)))
-    return block
 
 
 def check_collinearity(block: Block, free: np.ndarray) -> None:

@@ -9,10 +9,12 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from mrr_jax.errors import ModelError, listing
-from mrr_jax.model.expressions import Expression
+from mrr_jax.model.formulas.expressions import Calculation, Expression
+from mrr_jax.model.formulas.values import Category, Memory, Value, plain, positions, texts, variable
 from mrr_jax.model.variables import MIXTURE, Frame, Levels
 
 _MOST_LEVELS = 2000
+_MOST_LISTED = 12  # values of a number that a message lists; for more it gives the range
 
 
 class Factor:
@@ -24,11 +26,11 @@ class Factor:
         training: The rows from which knots and scales are learned.
     """
 
-    def __init__(self, expression: Expression, levels: Levels, training: Frame) -> None:
+    def __init__(self, expression: Calculation, levels: Levels, training: Frame) -> None:
         self.expression, self.variables = expression, expression.variables
         self._levels = {name: pd.Index(levels[name]).to_numpy() for name in self.variables if name in levels}
         self._is_plain = expression.name in self._levels
-        self._state: dict[int, dict] = {}
+        self._memory = Memory()
         self.limits: dict[str, tuple[float, float]] = {}
         self.breaks: list[float] = []
         self.labels: tuple[Any, ...] | None = None
@@ -37,31 +39,93 @@ class Factor:
         raw = self._raw(training)
         self.is_categorical = self._is_plain or expression.as_factor or raw.dtype.kind not in "iuf"
         self.width = 1 if raw.ndim == 1 else raw.shape[1]
-        self.learns_from_data = any(self._state.values())
+        self.learns_from_data = any(self._memory.transforms.values())
+        self.is_test = raw.dtype == bool and not self._is_plain
+        self.has_numbers = raw.dtype.kind in "iuf"
         self._numbered = raw.ndim > 1
+        if self.is_categorical and self._numbered:
+            raise ModelError(f"'{expression.text}' makes a factor of several columns. Use one variable in it.")
         if not self.is_categorical:
             self.columns(training)
 
-    def _raw(self, frame: Frame) -> np.ndarray:
-        if self._is_plain:
-            return frame[self.variables[0]]
-        values = {}
+    def _inputs(self, frame: Frame) -> dict[str, Value]:
+        inputs: dict[str, Value] = {}
         for name in self.variables:
             column = np.clip(frame[name], *self.limits[name]) if name in self.limits else frame[name]
-            values[name] = self._levels[name][column.astype(int)] if name in self._levels else column
-        return self.expression.evaluate(values, self._state)
+            levels = self._levels.get(name)
+            if levels is None:
+                inputs[name] = column
+            else:
+                inputs[name] = variable(name, levels[column.astype(int)], levels)
+        return inputs
+
+    def _value(self, frame: Frame) -> Value:
+        if self._is_plain:
+            return frame[self.variables[0]]
+        return self.expression.evaluate(self._inputs(frame), self._memory)
+
+    def _raw(self, frame: Frame) -> np.ndarray:
+        return plain(self._value(frame))
+
+    def outcomes(self, frame: Frame) -> Int[np.ndarray, " rows"]:
+        """A number for each row's level, or for whether its value is 0. It needs no levels to have been learned."""
+        raw = self._raw(frame)
+        if self.is_categorical:
+            return pd.factorize(raw)[0]
+        return raw.reshape(len(raw), -1).any(axis=1).astype(int)
+
+    def _place(self, frame: Frame, row: int) -> str:
+        return ", ".join(f"{name} = {self._shown(name, frame[name][row])}" for name in self.variables)
+
+    def _shown(self, name: str, value: float) -> str:
+        return texts(self._levels[name])[int(value)] if name in self._levels else f"{value:g}"
+
+    def seen(self, frame: Frame) -> str:
+        """The levels or the range of each of its variables in these rows, for a message."""
+        parts = []
+        for name in self.variables:
+            values = np.unique(frame[name])
+            if name in self._levels or len(values) <= _MOST_LISTED:
+                parts.append(f"{name} is {listing((self._shown(name, x) for x in values), 30)}")
+            else:
+                parts.append(f"{name} runs from {values[0]:g} to {values[-1]:g}")
+        return "; ".join(parts)
+
+    def check_defined(self, frame: Frame) -> None:
+        """Raise where R would give NA: where the result hangs on a test of something that is not a number."""
+        if not isinstance(self.expression, Expression) or not self.expression.has_steps:
+            return
+        raw = self._raw(frame)
+        otherwise = plain(self.expression.evaluate(self._inputs(frame), self._memory, undefined=True))
+        differs = (raw != otherwise).reshape(len(raw), -1).any(axis=1)
+        if differs.any():
+            where = self._place(frame, int(differs.argmax()))
+            raise ModelError(f"'{self.expression.text}' is undefined at {where}. Change the formula.")
 
     def learn_levels(self, frame: Frame, has_data: np.ndarray, every_level: bool) -> None:
         """Take the levels in `frame`, or all declared ones. The reference is the first that has data."""
-        raw = self._raw(frame)
+        value = self._value(frame)
+        raw = plain(value)
         values = np.arange(float(len(self._levels[self.variables[0]]))) if every_level else np.unique(raw)
         if len(values) > _MOST_LEVELS:
             raise ModelError(
                 f"The factor '{self.expression.text}' has {len(values)} levels, more than {_MOST_LEVELS}. "
                 "If it is a number, make sure that it was read as one."
             )
+        if isinstance(value, Category) and value.sets_order:
+            places = positions(values, value.levels)
+            values = values[np.argsort(np.where(places < 0, len(value.levels), places), kind="stable")]
+            if value.sets_reference and value.levels[0] not in raw[has_data]:
+                raise ModelError(
+                    f"'{self.expression.text}' asks for a reference level at which this parameter has no data. "
+                    f"Choose one of: {listing(texts(np.unique(raw[has_data])), 30)}."
+                )
         reference = int(np.argmax(np.isin(values, raw[has_data])))
-        self._values = pd.Index([values[reference], *np.delete(values, reference)] if len(values) else [])
+        self.set_levels([values[reference], *np.delete(values, reference)] if len(values) else [])
+
+    def set_levels(self, values: list) -> None:
+        """Take these levels, the first as the reference."""
+        self._values = pd.Index(values)
         shown = self._levels[self.variables[0]][self._values.to_numpy(int)] if self._is_plain else self._values
         self.labels = tuple(f"{x:.12g}" if isinstance(x, float) else str(x) for x in shown.tolist())
 
@@ -127,8 +191,7 @@ class Factor:
             return np.zeros((0, self.width))
         columns = self._raw(frame).astype(float).reshape(-1, self.width)
         if not np.isfinite(columns).all():
-            row = np.argmin(np.isfinite(columns).all(1))
-            where = ", ".join(f"{name} = {frame[name][row]:g}" for name in self.variables)
+            where = self._place(frame, int(np.argmin(np.isfinite(columns).all(1))))
             raise ModelError(f"'{self.expression.text}' is not a finite number at {where}. Change the formula.")
         return columns
 

@@ -2,97 +2,154 @@
 
 from __future__ import annotations
 
-import re
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
-import formulaic
-import pandas as pd
-from formulaic.errors import FormulaicError
-
 from mrr_jax.errors import ModelError
-from mrr_jax.model.expressions import QUOTED, Expression
+from mrr_jax.model.conventions import Conventions
+from mrr_jax.model.formulas.evaluation import CONSTANTS
+from mrr_jax.model.formulas.expressions import Calculation, Expression
+from mrr_jax.model.formulas.spelling import as_written, tidied
+from mrr_jax.model.formulas.syntax import COMPARISONS, Kind, Node, Unreadable, read_tree, tokens, unbracketed
+from mrr_jax.model.formulas.terms import Expansion, Term, is_algebra
+from mrr_jax.model.formulas.version1 import old_terms
 
 GROUPINGS = ("id", "time")
-_RANDOM = "_random_effect_"
 _LONGEST = 2000
 
 
 @dataclass(frozen=True)
 class Formula:
-    """Terms are tuples of factors; the intercept is the empty one. `random` names the groupings."""
+    """Each term holds positions among `factors`; the intercept is the empty one. `random` names the groupings."""
 
     text: str
-    terms: tuple[tuple[Expression, ...], ...]
+    factors: tuple[Calculation, ...]
+    terms: tuple[Term, ...]
     random: tuple[str, ...]
+    # The terms with `a %in% b` read as `b / a`. Where that is the same model, it gives the plainer coefficients.
+    with_parents: tuple[Term, ...]
+    notes: tuple[str, ...] = ()  # on what was written to no effect
 
     @property
     def variables(self) -> tuple[str, ...]:
         """The variables that the fixed terms use, in order of appearance."""
-        return tuple(dict.fromkeys(name for term in self.terms for factor in term for name in factor.variables))
+        return tuple(dict.fromkeys(name for factor in self.factors for name in factor.variables))
 
 
-def _mark_random_effect(match: re.Match) -> str:
-    if match.group("group") is None:
-        return match.group()
-    if match.group("effect").strip() != "1" or match.group("group").strip() not in GROUPINGS:
+def _grouping(node: Node) -> str | None:
+    """What a random effect such as (1|id) is by; None if the node is no random effect."""
+    bar = node.children[0] if node.kind is Kind.BRACKETS else node
+    if bar.kind is not Kind.BINARY or bar.word not in ("|", "||"):
+        return None
+    if any(part.kind is Kind.BINARY and part.word in COMPARISONS for part in bar.walk()):
+        return None
+    if bar is node:
+        raise Unreadable("a random effect needs its brackets, as in (1|id), and 'or' goes inside I()")
+    effect, group = bar.children
+    if effect.source != "1" or group.source not in GROUPINGS:
         raise ModelError(
-            f"The random effect {match.group()} is not supported. The random intercepts (1|id) and (1|time) are."
+            f"The random effect {node.source} is not supported. The random intercepts (1|id) and (1|time) are."
         )
-    return _RANDOM + match.group("group").strip()
+    return group.source
+
+
+def _swallows_terms(node: Node) -> bool:
+    """Whether a test stands beside other terms without brackets: R reads `sex + w > 15` as `(sex + w) > 15`."""
+    if node.kind not in (Kind.UNARY, Kind.BINARY):
+        return False
+    if node.kind is Kind.BINARY and is_algebra(node) and node.word != "%in%":
+        return True
+    return any(_swallows_terms(child) for child in node.children)
+
+
+class _Factors:
+    """The distinct factors of one formula, numbered as they are met. A random effect is held as its grouping."""
+
+    def __init__(self, columns: Collection[str]) -> None:
+        self._columns = columns
+        self.found: list[Expression | str] = []
+        self._written: dict[Expression, str] = {}
+
+    def number(self, node: Node) -> int:
+        factor = _grouping(node) or self._expression(node)
+        if factor not in self.found:
+            self.found.append(factor)
+        return self.found.index(factor)
+
+    def _expression(self, node: Node) -> Expression:
+        if node.kind is Kind.NAME and node.word == ".":
+            raise Unreadable("'.' stands for no terms here. Name each variable, or write '1' for MARK's constant (.)")
+        if _swallows_terms(node):
+            raise Unreadable("a test or a calculation among other terms goes inside I(), as in 'sex + I(mass > 20)'")
+        if node.kind in (Kind.BRACKETS, Kind.BRACES):
+            node = node.children[0]
+        if node.is_name:
+            return Expression.of_variable(node.word)
+        expression = Expression(tidied(node), unbracketed(node), self._columns)
+        expression.check()
+        for known in self._written:  # the same calculation, with its numbers or names written another way
+            if known.text == expression.text and _shape(known.tree) == _shape(expression.tree):
+                return known
+        self._written[expression] = as_written(node)
+        return expression
+
+    def named_apart(self, numbers: Collection[int]) -> tuple[Expression, ...]:
+        """These factors. Two that only brackets tell apart keep their brackets in their names."""
+        factors = [factor for k in numbers if isinstance(factor := self.found[k], Expression)]
+        uses = Counter(factor.text for factor in factors)
+        return tuple(replace(x, text=self._written.get(x, x.text)) if uses[x.text] > 1 else x for x in factors)
+
+
+def _shape(tree: Node) -> list[tuple[str, int]]:
+    """The operations of a tree, which show how it is grouped."""
+    return [(node.word if node.children else "", len(node.children)) for node in tree.walk()]
+
+
+def _read(text: str, source: str, columns: Collection[str]) -> Formula:
+    if not source or any(token.kind is Kind.SYMBOL and token.word == "~" for token in tokens(source)):
+        raise ModelError(f"The formula '{text}' must be a right-hand side alone, such as '1' or 'time + mass'.")
+    tree = read_tree(source)
+    factors = _Factors(columns)
+    expansion = Expansion(tree, factors.number)
+    random = []
+    fixed = []
+    for term in expansion.terms:
+        groupings = [factor for k in term if isinstance(factor := factors.found[k], str)]
+        if groupings and len(term) > 1:
+            raise ModelError(f"In '{text}', a random effect must be a term of its own: '... + (1|id)'.")
+        random += groupings
+        fixed += [] if groupings else [term]
+    if not fixed:
+        raise ModelError(f"The formula '{text}' has no terms. Use '1' for a constant.")
+    used = list(dict.fromkeys(k for term in fixed for k in term))
+
+    def renumbered(terms: Collection[Term]) -> tuple[Term, ...]:
+        return tuple(tuple(used.index(k) for k in term) for term in terms if all(k in used for k in term))
+
+    nested = Expansion(tree, factors.number, with_parents=True).terms if "%in%" in source else fixed
+    notes = tuple(dict.fromkeys(expansion.notes))
+    return Formula(text, factors.named_apart(used), renumbered(fixed), tuple(random), renumbered(nested), notes)
 
 
 @lru_cache(maxsize=256)
-def parse(text: str) -> Formula:
-    """Read a formula in R's notation."""
+def parse(text: str, columns: tuple[str, ...] = tuple(CONSTANTS)) -> Formula:
+    """Read a formula in R's notation. Until the data's `columns` are known, a name such as T may be one."""
     if len(text) > _LONGEST:
         raise ModelError(f"A formula may have up to {_LONGEST} characters; this one has {len(text)}.")
-    source = text.strip().removeprefix("~").strip()
-    bar = r"(?<![\w(])\((?P<effect>[^()|<>=]*)\|+(?P<group>[^()<>=]*)\)"
-    source = re.sub(f"{QUOTED}|{bar}", _mark_random_effect, source)
-    # To Python, which formulaic uses to tidy each factor, (x + 1) ^ 2 does not need its brackets.
-    source = re.sub(rf"{QUOTED}|\^", lambda match: "**" if match.group() == "^" else match.group(), source)
     try:
-        parsed = formulaic.Formula(source)
-    except (FormulaicError, SyntaxError, ValueError, RecursionError) as error:
-        reason = (str(error).splitlines() or ["it is malformed"])[0].rstrip(".")
+        return _read(text, text.strip().removeprefix("~").strip(), columns)
+    except (Unreadable, RecursionError) as error:
+        reason = "it is nested too deeply" if isinstance(error, RecursionError) else error
         raise ModelError(f"The formula '{text}' cannot be read: {reason}. An example: 'time + mass'.") from None
-    if not source or not isinstance(parsed, formulaic.SimpleFormula):
-        raise ModelError(f"The formula '{text}' must be a right-hand side alone, such as '1' or 'time + mass'.")
-    expressions: dict[str, Expression] = {}
-    terms, random = [], []
-    for term in parsed:
-        factors = [factor for factor in term.factors if factor.expr != "1"]
-        if any(_RANDOM in factor.expr for factor in factors):
-            if len(factors) > 1 or not factors[0].expr.startswith(_RANDOM):
-                raise ModelError(f"In '{text}', a random effect must be a term of its own: '... + (1|id)'.")
-            random.append(factors[0].expr.removeprefix(_RANDOM))
-            continue
-        for factor in factors:
-            expressions.setdefault(factor.expr, Expression(factor.expr, is_name=factor.eval_method.value == "lookup"))
-        terms.append(tuple(expressions[factor.expr] for factor in factors))
-    if not terms:
-        raise ModelError(f"The formula '{text}' has no terms. Use '1' for a constant.")
-    return Formula(text, tuple(terms), tuple(random))
 
 
-@lru_cache(maxsize=256)
-def contrasts(
-    terms: tuple[tuple[int, ...], ...], categorical: tuple[bool, ...]
-) -> tuple[tuple[tuple[int, bool], ...], ...]:
-    """Split terms into products of (factor, whether it drops its reference level) that do not overlap.
-
-    The answer depends only on which factors are categorical, so formulaic is asked about stand-ins.
-    """
-    if terms == ((),):
-        return ((),)
-    frame = pd.DataFrame(
-        {f"f{k}": pd.Categorical(["a", "b"]) if flag else [1.0, 2.0] for k, flag in enumerate(categorical)}
-    )
-    text = " + ".join(["0", *(":".join(f"f{k}" for k in term) or "1" for term in terms)])
-    structure = formulaic.model_matrix(text, frame, context={}).model_spec.structure
-    return tuple(
-        tuple((int(part.factor.expr[1:]), part.reduced) for part in scoped.factors)
-        for term in structure
-        for scoped in term.scoped_terms
-    )
+def parse_for(text: str, columns: Collection[str], conventions: Conventions) -> Formula:
+    """Read a formula for data with these columns, by the rules that its fit follows."""
+    if conventions.r_formulas:
+        return parse(text, tuple(name for name in CONSTANTS if name in columns))
+    old = old_terms(text)
+    factors = tuple(dict.fromkeys(factor for term in old for factor in term))
+    terms = tuple(tuple(factors.index(factor) for factor in term) for term in old)
+    return Formula(text, factors, terms, parse(text).random, with_parents=terms)

@@ -7,6 +7,7 @@ likelihood, so a rough weight and a stand-in for an unmeasured value are good en
 from __future__ import annotations
 
 import copy
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,9 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from mrr_jax.model.distinct import distinct, ranges, rank_within
+from mrr_jax.model.formula import Formula
+from mrr_jax.model.formulas.expressions import Calculation, Expression
+from mrr_jax.model.rare_levels import shows_rare_levels
 from mrr_jax.model.variables import ALWAYS, AT_MARKING, CLOSING, RECAPTURE, Frame, Index, Timing, Variables
 
 _CELLS = 60_000
@@ -33,7 +37,9 @@ class Cells(NamedTuple):
         return Cells(self.animal[keep], self.t[keep], self.weight[keep])
 
 
-def _sample(variables: Variables) -> tuple[Int[np.ndarray, " sample"], Float[np.ndarray, " sample"]]:
+def _sample(
+    variables: Variables, formulas: Sequence[Formula]
+) -> tuple[Int[np.ndarray, " sample"], Float[np.ndarray, " sample"]]:
     data = variables.data
     rows, counts = len(data.codes), np.abs(data.counts).astype(float)
     wanted = max(1000, 2 * _CELLS // data.n_occasions)
@@ -48,7 +54,9 @@ def _sample(variables: Variables) -> tuple[Int[np.ndarray, " sample"], Float[np.
     chosen = rank_within(stratum) % step == 0
     chosen[[pick(x) for x in variables.attributes.values() for pick in (np.argmin, np.argmax)]] = True
     share = np.bincount(stratum, counts) / np.bincount(stratum, counts * chosen)
-    return np.flatnonzero(chosen), (counts * share[stratum])[chosen]
+    weights = counts * np.where(chosen, share[stratum], 1)  # an animal added for its level stands for itself alone
+    chosen |= shows_rare_levels(formulas, variables)
+    return np.flatnonzero(chosen), weights[chosen]
 
 
 class _Filled:
@@ -73,10 +81,10 @@ class _Filled:
 class Reference:
     """`filled` gives the variables at any of the `cells`. With `releases`, the cells are those alone."""
 
-    def __init__(self, variables: Variables, releases: np.ndarray | None = None) -> None:
+    def __init__(self, variables: Variables, formulas: Sequence[Formula], releases: np.ndarray | None = None) -> None:
         data = self._data = variables.data
         self.variables, self.filled, self._releases = variables, copy.copy(variables), releases
-        sample, counts = _sample(variables)
+        sample, counts = _sample(variables, formulas)
         if releases is not None:
             sample, counts = np.arange(len(data.codes)), np.abs(data.counts)
         self.stand_ins = {name: _Filled(values, sample) for name, values in variables.covariates.items()}
@@ -108,9 +116,14 @@ class Reference:
             at_risk &= self._since >= 0
         return Cells(animal, t, weight * at_risk).where(t < data.n_occasions - 1)
 
-    def training(self, names: tuple[str, ...], timing: Timing, rows: Frame) -> Frame:
-        """What knots and scales are learned from: measured values, or each animal once, or distinct `rows`."""
+    def training(self, expression: Calculation, timing: Timing, cells: Cells, rows: Frame) -> Frame:
+        """What knots and scales are learned from: measured values, each animal, each occasion, or distinct `rows`."""
         data, variables = self._data, self.variables
+        names = expression.variables
+        # Occasions with the same rainfall are ties, which count. In an old saved fit they were one value.
+        if isinstance(expression, Expression) and set(names) <= {*variables.occasions, "time", "Time", "interval"}:
+            occasions = np.unique(cells.t)
+            return variables.frame(names, timing, np.zeros(len(occasions), int), occasions)
         measured = [~np.isnan(variables.covariates[name]) for name in names if name in variables.covariates]
         if measured:
             animal, t = np.nonzero(np.logical_and.reduce(measured))

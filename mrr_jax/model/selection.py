@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import fields
 
 import numpy as np
@@ -10,7 +10,8 @@ from jaxtyping import Float
 
 from mrr_jax.data.histories import Histories
 from mrr_jax.errors import DataError, ModelError, listing, suggestion
-from mrr_jax.model.formula import parse
+from mrr_jax.model.conventions import Conventions
+from mrr_jax.model.formula import Formula, parse_for
 from mrr_jax.model.processes.ar1 import AR1
 from mrr_jax.model.processes.base import BaseProcess
 from mrr_jax.model.specification import RATES, Specification
@@ -25,8 +26,19 @@ def rate_formulas(spec: Specification, data: Histories) -> dict[str, str]:
     return {rate: formula for rate, formula in formulas.items() if formula is not None}
 
 
+def formulas_in_use(
+    spec: Specification, data: Histories, with_processes: bool, conventions: Conventions
+) -> list[Formula]:
+    """The formulas of the probabilities, and of the processes that the model names."""
+    texts = list(rate_formulas(spec, data).values())
+    for process in spec.covariates.values() if with_processes else ():
+        texts += [text for option in fields(process) if isinstance(text := getattr(process, option.name), str)]
+    columns = [*data.covariates, *data.attributes, *data.occasions]
+    return [parse_for(text, columns, conventions) for text in texts]
+
+
 def choose(
-    spec: Specification, data: Histories, with_processes: bool
+    spec: Specification, data: Histories, formulas: Sequence[Formula], with_processes: bool
 ) -> tuple[dict[str, BaseProcess], tuple[str, ...]]:
     """The process of each time-varying covariate in play, and every variable that the model uses."""
     for name in spec.covariates:
@@ -36,10 +48,6 @@ def choose(
                 f"covariates= names '{name}', which is not a time-varying covariate in the data.{constant} "
                 + suggestion(name, data.covariates)
             )
-    texts = list(rate_formulas(spec, data).values())
-    for process in spec.covariates.values() if with_processes else ():
-        texts += [text for option in fields(process) if isinstance(text := getattr(process, option.name), str)]
-    formulas = [parse(text) for text in texts]
     names = [name for formula in formulas for name in formula.variables]
     for name in names:
         is_column = name in data.covariates or name in data.attributes or name in data.occasions

@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
 from types import MappingProxyType
-from typing import Any
+from typing import Any, TypeVar
 
 from mrr_jax.errors import ModelError, suggestion
 from mrr_jax.model.links import LINKS
 from mrr_jax.model.processes.base import BaseProcess, check_formula
 
 RATES = ("survival", "recapture", "recovery")
+# What MARK, RMark and marked call each probability, in lower case.
+_MARK_NAMES = {"phi": "survival", "s": "survival", "p": "recapture", "r": "recovery"}
+_Class = TypeVar("_Class", bound=type)
 
 
 def _number(value: Any, what: str, probability: bool = False) -> float:
@@ -39,6 +43,33 @@ def _rebuild(cls: type, arguments: dict[str, Any]) -> Any:
     return cls(**arguments)
 
 
+def _unknown_keyword(name: str, known: list[str]) -> ModelError:
+    if name.lower() in _MARK_NAMES:
+        advice = f"What MARK calls {name} is {_MARK_NAMES[name.lower()]}= here."
+    elif name.lower() == "psi":
+        advice = "Moves between states are a process: covariates={'site': States(transitions='1')}."
+    else:
+        advice = suggestion(name, known)
+    return ModelError(f"A model has no argument {name}=. {advice}")
+
+
+def _explains_unknown_keywords(cls: _Class) -> _Class:
+    """Make a dataclass answer a keyword that it lacks with the one that was meant."""
+    generated = cls.__init__  # type: ignore[misc]
+    known = [option.name for option in fields(cls)]
+
+    @functools.wraps(generated)
+    def initialise(self: Any, *arguments: Any, **keywords: Any) -> None:
+        for name in keywords:
+            if name not in known:
+                raise _unknown_keyword(name, known)
+        generated(self, *arguments, **keywords)
+
+    cls.__init__ = initialise  # type: ignore[misc]
+    return cls
+
+
+@_explains_unknown_keywords
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Specification:
     """The arguments of `Model`, which documents them."""

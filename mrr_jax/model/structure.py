@@ -12,7 +12,8 @@ from jaxtyping import Bool, Float
 from mrr_jax import devices
 from mrr_jax.data.histories import Histories
 from mrr_jax.errors import DataError, ModelError, listing, suggestion
-from mrr_jax.model.blocks import Block, bind, check_collinearity
+from mrr_jax.model.binding import bind, check_terms_vary
+from mrr_jax.model.blocks import Block, check_collinearity
 from mrr_jax.model.calendar import typical_interval
 from mrr_jax.model.conventions import CURRENT, Conventions
 from mrr_jax.model.formula import parse
@@ -20,7 +21,7 @@ from mrr_jax.model.links import LINKS
 from mrr_jax.model.parameters import Axis, Distribution, Probability, Theta
 from mrr_jax.model.processes.base import BaseProcess, Context, LawForm, Part
 from mrr_jax.model.reference import Cells, Reference
-from mrr_jax.model.selection import choose, fixed_by_occasion, rate_formulas
+from mrr_jax.model.selection import choose, fixed_by_occasion, formulas_in_use, rate_formulas
 from mrr_jax.model.specification import RATES, Specification
 from mrr_jax.model.variables import ALWAYS, AT_MARKING, CLOSING, MIXTURE, RECAPTURE, START, Levels, Variables
 from mrr_jax.model.working import Scales, rescaling
@@ -55,11 +56,12 @@ class Structure:
         if not isinstance(data, Histories):
             raise DataError(f"The data must be Histories, not {type(data).__name__}. Use mrr_jax.read(...) first.")
         self.spec, self.data, self.method = spec, data, method
-        self.processes, self._variable_names = choose(spec, data, with_processes=method == "full")
+        formulas = formulas_in_use(spec, data, method == "full", conventions)
+        self.processes, self._variable_names = choose(spec, data, formulas, with_processes=method == "full")
         self.levels: Levels = {MIXTURE: tuple(range(1, spec.mixtures + 1))} if spec.mixtures > 1 else {}
         variables = self.variables(data)
         self.levels = variables.levels
-        self.reference = Reference(variables, self.releases(variables) if method == "trinomial" else None)
+        self.reference = Reference(variables, formulas, self.releases(variables) if method == "trinomial" else None)
         self.blocks: list[Block] = []
         self.scales = Scales()
         self.probabilities = {rate: self._probability(rate) for rate in RATES}
@@ -273,6 +275,7 @@ class Structure:
         for name, process in self.processes.items():
             process.check_estimable(name, self.data)
         for block in self.blocks:
+            check_terms_vary(block, self.free[block.slots])
             check_collinearity(block, self.free[block.slots])
 
     def theta(self, params: Any) -> Theta:

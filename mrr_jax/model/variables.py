@@ -24,6 +24,7 @@ MIXTURE = "mixture"
 OF_AGE = ("age", "Age", "age_class")
 OF_COHORT = ("cohort", "Cohort")
 BUILT_IN = ("time", "Time", "interval", *OF_AGE, *OF_COHORT)
+_WORDS_FOR_TIME = ("t", "year", "yr", "season", "month", "week", "day", "date", "occasion", "occ", "session", "survey")
 
 
 @dataclass(frozen=True)
@@ -109,6 +110,8 @@ class Variables:
         if name not in data.attributes and name not in data.occasions:
             known = [*data.covariates, *data.attributes, *data.occasions, *BUILT_IN]
             hint = " It needs mixtures=2 or mixtures=3." if name == MIXTURE else ""
+            if name.lower().removesuffix("s") in _WORDS_FOR_TIME:
+                hint = " Whatever the file calls the occasions, write 'time' for a factor or 'Time' for a trend."
             raise ModelError(f"A formula uses '{name}', which is not in the data.{hint} {suggestion(name, known)}")
         of_animal = name in data.attributes
         column = data.attributes[name] if of_animal else data.occasions[name]

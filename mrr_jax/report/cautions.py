@@ -181,6 +181,7 @@ def cautions(structure: Structure, estimate: Estimate) -> tuple[str, ...]:
         convergence_problem(estimate),
         grid_problem(estimate),
         *_exact_ages(structure),
+        *(note for block in structure.blocks for note in block.notes),
         *_wild_values(structure),
         *_without_errors(structure, estimate),
         *_no_long_run(structure, estimate),

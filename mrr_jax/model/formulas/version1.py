@@ -1,4 +1,8 @@
-"""The arithmetic inside a formula. It is interpreted from an allow-list; no text is ever run as Python."""
+"""Formulas as they were read for fits in version 1 of the file format. Such fits need this to stay as it is.
+
+formulaic finds the terms, and each factor is interpreted from an allow-list by Python's grammar. So `&` binds more
+tightly than a comparison, a level that does not exist equals nothing, and `ns` has its knots among the distinct values.
+"""
 
 from __future__ import annotations
 
@@ -8,13 +12,17 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
+import formulaic
 import numpy as np
+from formulaic.errors import FormulaicError
 from formulaic.transforms import TRANSFORMS
 
 from mrr_jax.errors import ModelError, suggestion
+from mrr_jax.model.formulas.values import Memory, Value, plain
 
 _MOST_COLUMNS = 50
-QUOTED = r"""`[^`]*`|"[^"]*"|'[^']*'"""
+_RANDOM = "_random_effect_"
+_QUOTED = r"""`[^`]*`|"[^"]*"|'[^']*'"""
 _CONSTANTS = {"pi": np.pi, "TRUE": True, "FALSE": False, "True": True, "False": False}
 _OPERATORS: dict[type, Callable] = {
     **{ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide, ast.Pow: np.power},
@@ -68,14 +76,14 @@ def _option(value: Any) -> Any:
     return value
 
 
-class Expression:
+class OldExpression:
     """One factor of a formula: a variable's name, or a calculation from variables."""
 
     def __init__(self, text: str, *, is_name: bool) -> None:
         self.text = text
         self._quoted: dict[str, str] = {}
         try:
-            source = re.sub(QUOTED, self._as_python, text)
+            source = re.sub(_QUOTED, self._as_python, text)
             self._tree = ast.Name(text) if is_name else ast.parse(source, mode="eval").body
         except (SyntaxError, ValueError) as error:
             raise ModelError(f"'{text}' in a formula cannot be read: {error}.") from None
@@ -134,8 +142,8 @@ class Expression:
         for child in children:
             self._check(child, found)
 
-    def evaluate(self, values: Mapping[str, np.ndarray], state: dict[int, dict]) -> np.ndarray:
-        """The value for each row. Transforms fill in an empty `state`, and keep to a filled one."""
+    def evaluate(self, values: Mapping[str, Value], memory: Memory) -> np.ndarray:
+        """The value for each row. Transforms fill in an empty `memory`, and keep to a filled one."""
         calls = iter(range(len(self.text)))
 
         def value(node: ast.AST) -> Any:
@@ -156,16 +164,16 @@ class Expression:
                     options = {str(word.arg): value(word.value) for word in node.keywords}
                     return call(str(self._name(node.func)), [value(item) for item in node.args], options)
             name = str(self._name(node))
-            return _CONSTANTS[name] if name in _CONSTANTS else values[name]
+            return _CONSTANTS[name] if name in _CONSTANTS else plain(values[name])
 
         def call(name: str, arguments: list, options: dict[str, Any]) -> Any:
             if name not in _STATEFUL:
                 return _ELEMENTWISE.get(name, _ELEMENTWISE["I"])(*arguments, **options)
             transform, defaults = _STATEFUL[name]
             options = {key: _option(x) if key in ("df", "degree") else x for key, x in options.items()}
-            memory = state.setdefault(next(calls), {})
+            state = memory.transforms.setdefault(next(calls), {})
             x = _number(arguments[0])
-            result = TRANSFORMS[transform](x, *map(_option, arguments[1:]), **defaults | options, _state=memory)
+            result = TRANSFORMS[transform](x, *map(_option, arguments[1:]), **defaults | options, _state=state)
             return np.column_stack(list(result.values())) if isinstance(result, dict) else np.asarray(result)
 
         try:
@@ -173,3 +181,30 @@ class Expression:
                 return np.asarray(value(self._tree))
         except (TypeError, ValueError, IndexError, OverflowError) as error:
             raise ModelError(f"'{self.text}' in a formula cannot be worked out: {error}.") from None
+
+
+def _for_formulaic(match: re.Match) -> str:
+    if match.group("grouping"):
+        return _RANDOM + match.group("grouping")
+    return "**" if match.group() == "^" else match.group()
+
+
+def old_terms(text: str) -> tuple[tuple[OldExpression, ...], ...]:
+    """The fixed terms of a formula."""
+    random_effect = r"(?<![\w(])\(\s*1\s*\|+\s*(?P<grouping>id|time)\s*\)"
+    source = re.sub(rf"{_QUOTED}|{random_effect}|\^", _for_formulaic, text.strip().removeprefix("~").strip())
+    try:
+        parsed = formulaic.Formula(source)
+    except (FormulaicError, SyntaxError, ValueError, RecursionError):
+        raise ModelError(f"The formula '{text}' is not one that version 1 of the file format can hold.") from None
+    expressions: dict[str, OldExpression] = {}
+    terms = []
+    for term in parsed:
+        factors = [factor for factor in term.factors if factor.expr != "1"]
+        if any(_RANDOM in factor.expr for factor in factors):
+            continue
+        for factor in factors:
+            is_name = factor.eval_method.value == "lookup"
+            expressions.setdefault(factor.expr, OldExpression(factor.expr, is_name=is_name))
+        terms.append(tuple(expressions[factor.expr] for factor in factors))
+    return tuple(terms)

@@ -1,0 +1,197 @@
+"""From a formula and the cells at which it applies to a block: levels, knots and columns.
+
+No term may vanish in silence. A calculation that is the same everywhere is a slip, and is refused. A variable
+with one level is a fact of these data (one sex, in a subset), so the fit goes ahead and says so.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from mrr_jax.errors import ModelError, listing
+from mrr_jax.model.blocks import Block
+from mrr_jax.model.conventions import CURRENT
+from mrr_jax.model.design import Design, Term, term_names
+from mrr_jax.model.distinct import distinct
+from mrr_jax.model.factors import Factor
+from mrr_jax.model.formula import Formula, parse_for
+from mrr_jax.model.formulas.contrasts import contrasts, span_alike
+from mrr_jax.model.formulas.expressions import Calculation, Expression
+from mrr_jax.model.formulas.terms import MOST_COLUMNS
+from mrr_jax.model.processes.base import Part
+from mrr_jax.model.reference import Cells, Reference
+from mrr_jax.model.variables import MIXTURE, Frame
+
+_UNSEEN_STATE = 0.01  # the weight of a row in a state that the animal was not last seen in
+_ROUNDING = 1e-8  # relative differences below this are not differences of meaning
+
+
+@dataclass(frozen=True)
+class _Setting:
+    """Where a part applies: its `cells`, their distinct `rows`, and about how many animals bear on each row."""
+
+    part: Part
+    reference: Reference
+    cells: Cells
+    rows: Frame
+    weights: Float[np.ndarray, " rows"]
+
+
+def _setting(part: Part, reference: Reference, cells: Cells, names: tuple[str, ...]) -> _Setting:
+    filled = reference.filled
+    frame = filled.frame(names, part.timing, cells.animal, cells.t)
+    weight = cells.weight
+    if part.state:
+        is_in_state = filled.covariates[part.state[0]][cells.animal, cells.t] == part.state[1]
+        weight = weight * np.where(is_in_state, 1, _UNSEEN_STATE)
+    examples, group = distinct(frame.values(), len(weight))
+    rows = {name: values[examples] for name, values in frame.items()}
+    weights: np.ndarray = np.bincount(group, weight)
+    # The stand-ins need not show every state or latent class, so each row is taken with each of them.
+    for name in [x for x in names if x in filled.levels and (x == MIXTURE or x in filled.covariates)]:
+        count = len(filled.levels[name])
+        own = np.tile(rows[name], count)
+        rows = {key: np.tile(values, count) for key, values in rows.items()}
+        rows[name] = np.repeat(np.arange(float(count)), len(weights))
+        share = 1 / count if name == MIXTURE else np.where(own == rows[name], 1, _UNSEEN_STATE)
+        weights = np.tile(weights, count) * share
+    return _Setting(part, reference, cells, rows, weights)
+
+
+def _is_calculated(factor: Factor) -> bool:
+    """Whether it is more than one variable, by today's rules. Those of an old saved fit let anything pass."""
+    return isinstance(factor.expression, Expression) and not factor.expression.is_one_variable
+
+
+def _constant(factor: Factor, part: Part, rows: Frame, value: str) -> ModelError:
+    return ModelError(
+        f"In the formula '{part.formula}' for {part.name}, '{factor.expression.text}' is always {value}, so it has no "
+        f"effect to estimate. Where {part.name} applies, {factor.seen(rows)}. Correct the term, or leave it out."
+    )
+
+
+def _factor(expression: Calculation, setting: _Setting) -> Factor:
+    reference = setting.reference
+    variables = reference.variables
+    training = setting.rows
+    if expression.name is None and MIXTURE not in expression.variables:
+        training = reference.training(expression, setting.part.timing, setting.cells, setting.rows)
+    factor = Factor(expression, variables.levels, training)
+    factor.check_defined(setting.rows)
+    continuous = [x for x in factor.variables if x in variables.covariates and x not in variables.levels]
+    if factor.is_categorical:
+        if expression.as_factor and continuous and factor.has_numbers:
+            raise ModelError(
+                f"'{expression.text}' makes a factor of a continuous covariate. Use Classes([...]) to bin it."
+            )
+        declared = expression.name in ("age_class", MIXTURE, *variables.covariates)
+        factor.learn_levels(setting.rows, setting.weights > 0, every_level=declared)
+    if factor.labels and len(factor.labels) == 1 and _is_calculated(factor):
+        if not (continuous and factor.is_test):
+            raise _constant(factor, setting.part, setting.rows, factor.labels[0])
+        # Simulated values may pass the test that these fail. Only a fit is refused, by `check_terms_vary`.
+        factor.set_levels([False, True])
+    for name in continuous:
+        factor.learn_limits(name, training)
+        factor.learn_breaks(name, training[name])
+    return factor
+
+
+def _size(term: Term) -> int:
+    return math.prod(len(factor.names(reduced)) for factor, reduced in term)
+
+
+def _coded_terms(formula: Formula, setting: _Setting) -> list[Term]:
+    """The formula's terms, with the coding of each factor. Some may have no column."""
+    part = setting.part
+    factors = [_factor(expression, setting) for expression in formula.factors]
+    categorical = [factor.is_categorical for factor in factors]
+    terms = formula.with_parents if span_alike(formula.terms, formula.with_parents, categorical) else formula.terms
+    if part.by_class and any(term and all(categorical[k] for k in term) for term in terms):
+        terms = tuple(term for term in terms if term)
+    coded = [tuple((factors[k], reduced) for k, reduced in piece) for piece in contrasts(terms, categorical)]
+    size = sum(map(_size, coded))
+    if size > MOST_COLUMNS:
+        raise ModelError(f"'{part.formula}' for {part.name} has {size} coefficients; the limit is {MOST_COLUMNS}.")
+    return coded
+
+
+def _design(terms: list[Term]) -> Design:
+    return Design(tuple(term for term in terms if _size(term)))
+
+
+def _lone_levels(terms: list[Term]) -> list[str]:
+    """A note for each factor that leaves a term without columns."""
+    lone = dict.fromkeys(factor for term in terms for factor, reduced in term if not factor.names(reduced))
+    return [
+        f"'{factor.expression.text}' has only one level here ({listing(factor.labels or ())}), so it adds nothing."
+        for factor in lone
+    ]
+
+
+def _spans(columns: Float[np.ndarray, "rows columns"], others: Float[np.ndarray, "rows others"]) -> bool:
+    left_over = others - columns @ np.linalg.lstsq(columns, others)[0]
+    return bool(np.abs(left_over).max() <= _ROUNDING * np.abs(others).max())
+
+
+def _read_differently(block: Block, setting: _Setting) -> list[str]:
+    """For a fit that follows older rules, a note if a new fit of its formula would not be the same."""
+    reference = setting.reference
+    try:
+        formula = parse_for(block.part.formula, reference.variables.names, CURRENT)
+        if not set(formula.variables) <= set(block.rows):
+            raise ModelError("It names other variables.")
+        today = _design(_coded_terms(formula, setting)).matrix(block.rows, len(block.weights))
+    except ModelError as error:
+        difference = f"would be refused. {error}"
+    else:
+        if today.shape == block.matrix.shape and np.allclose(today, block.matrix, _ROUNDING, _ROUNDING):
+            return []
+        if _spans(today, block.matrix) and _spans(block.matrix, today):
+            difference = "would give the same predictions from other coefficients."
+        else:
+            difference = "would follow R's operators and knots, and give other results. Fit it again to have those."
+    return [f"the saved fit keeps the reading of the release that made it. A new fit {difference}"]
+
+
+def bind(part: Part, reference: Reference, cells: Cells, start: int) -> Block:
+    """Give a part its levels, knots and columns from the cells at which it applies."""
+    conventions = reference.variables.conventions
+    formula = parse_for(part.formula, reference.variables.names, conventions)
+    if formula.random and not part.allows_random:
+        raise ModelError(
+            f"A random effect in '{part.name}' is not supported: only in survival, recapture, recovery and a "
+            "process's mean."
+        )
+    if not len(cells.t):
+        raise ModelError(f"The data have no occasion at which '{part.name}' applies, so it cannot be estimated.")
+    names = tuple(dict.fromkeys([*formula.variables, *(["time"] if "time" in formula.random else [])]))
+    setting = _setting(part, reference, cells, names)
+    terms = _coded_terms(formula, setting)
+    block = Block(part, _design(terms), start, setting.rows, setting.weights)
+    notes = [*formula.notes, *_lone_levels(terms)]
+    if not conventions.r_formulas:
+        notes += _read_differently(block, setting)
+    block.notes = tuple(f"In the formula '{part.formula}' for {part.name}, {note}" for note in notes)
+    if "time" in formula.random:
+        every_occasion = replace(setting, weights=np.ones(len(setting.weights)))
+        block.time_factor = _factor(Expression.of_variable("time"), every_occasion)
+    return block
+
+
+def check_terms_vary(block: Block, free: Bool[np.ndarray, " columns"]) -> None:
+    """Raise if a coefficient is to be estimated for a calculation that has one level, or is 0 throughout."""
+    owners = [term for term in block.design.terms for _ in term_names(term)]
+    factors = dict.fromkeys(factor for k in np.flatnonzero(free) for factor, _ in owners[k])
+    for factor in filter(_is_calculated, factors):
+        if factor.labels is None:
+            if not factor.columns(block.rows).any():
+                raise _constant(factor, block.part, block.rows, "0")
+            continue
+        codes = factor.codes(block.rows)
+        if np.ptp(codes) == 0:
+            raise _constant(factor, block.part, block.rows, factor.labels[codes[0]])
