@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 import mrr_jax as mrr
 from mrr_jax.model.distinct import distinct
+from mrr_jax.model.formulas.evaluation import FUNCTIONS
 from mrr_jax.model.structure import Structure
 
 pytestmark = pytest.mark.core
@@ -47,6 +48,12 @@ DATA = mrr.Histories(
             "a / x",
             "a * x - 1",
             "C(k) * z",
+            "a:b:C(k)",
+            "0 + x:a:b + b:C(k):a + z",
+            "(a + b:x + C(k) + z)**5 - a:C(k)",
+            "b + a %in% b",
+            "a %in% b",
+            "0 + (1 + x):a",
         ),
         *(
             "poly(x, 3):a",
@@ -54,6 +61,8 @@ DATA = mrr.Histories(
             "scale(x) + center(z)",
             "log(x) + np.exp(z) + I(x * z)",
             "`wing length` * b",
+            "{x+1} + I(2*k%3) + I(k//2) + I(-x**2) + I((x)+1.50e0) + log( `wing length`**2 )",
+            "bs(x, knots=[1.2, 1.7], degree=2) + bs(z, df=4, lower_bound=-9, upper_bound=9)",
         ),
     ],
 )
@@ -120,6 +129,39 @@ def test_formulas_run_no_code(tmp_path):
         ({"survival": "C(mass)"}, "Classes"),
         ({"survival": "poly(x, 1000)"}, "between 0 and 50"),
         ({"survival": "y ~ x"}, "right-hand side"),
+        ({"survival": "year"}, "write 'time' for a factor"),
+        ({"survival": "~."}, "Name each variable"),
+        ({"Phi": "~time"}, "is survival= here"),
+        ({"S": "~time"}, "is survival= here"),
+        ({"p": "~time"}, "is recapture= here"),
+        ({"r": "~time"}, "is recovery= here"),
+        ({"survivl": "time"}, "Did you mean 'survival'"),
+        ({"survival": "I(a == 'male')"}, "no level 'male'. Its levels are: u, v, w"),
+        ({"survival": "I(x > 1.5 | a != 'U')"}, "no level 'U'"),
+        ({"survival": "I(a %in% c('u', 'y'))"}, "no level 'y'"),
+        ({"survival": "I(a == 1)"}, "no level '1'"),
+        ({"survival": "I(time == 2030)"}, "Its levels are: 1, 2, 3, 4"),
+        ({"survival": "I(time == 4)"}, "always False.*time is 1, 2, 3"),
+        ({"survival": "x:I(k == 7)"}, "always False.*k is 1, 2, 3"),
+        ({"survival": "I(mass > 0)"}, "always True.*mass runs from"),
+        ({"survival": "pmax(x - 5, 0)"}, "always 0"),
+        ({"survival": "I(x == 'big')"}, "compares a number with the text 'big'"),
+        ({"survival": "I(log(z) > 0)"}, "undefined at z = -"),
+        ({"survival": "I(k == c(1, 2))"}, "write %in%"),
+        ({"survival": "I(a = 'u')"}, "write =="),
+        ({"survival": "I(1 < x < 2)"}, "join them with &"),
+        ({"survival": "a %in% c('u')"}, r"write I\(a %in%"),
+        ({"survival": "z + x > 1.5"}, r"inside I\(\)"),
+        ({"survival": "factor(a, levels=c('u', 'v'))"}, "leaves out w"),
+        ({"survival": "relevel(a, 'x')"}, "no level 'x'"),
+        ({"survival": "relevel(time, '4')"}, "no data. Choose one of: 1, 2, 3"),
+        ({"survival": "ns(pmax(x, 1.6), df=3)"}, "a knot falls on the boundary"),
+        ({"survival": "poly(k, 3)"}, "needs 4 distinct values"),
+        ({"survival": "I(k %in% 1:1e12)"}, "a range may hold"),
+        ({"survival": "*".join(f"v{k}" for k in range(60))}, "too many terms"),
+        ({"survival": f"({'+'.join(f'v{k}' for k in range(60))})^1000"}, "too many terms"),
+        ({"survival": ":".join(f"I(x > 1.{k})" for k in range(10, 70))}, "too many factors"),
+        ({"survival": "(" * 900 + "x" + ")" * 900}, "nested too deeply"),
         ({"survival": "x +"}, "cannot be read"),
         ({"survival": ""}, "right-hand side"),
         ({"survival": 1}, "formula in quotes"),
@@ -162,6 +204,34 @@ def test_any_text_is_a_design_or_a_model_error(text):
     except mrr.ModelError:
         return
     assert np.isfinite(structure.blocks[0].matrix).all()
+
+
+VALUES = st.sampled_from(["a", "x", "z", "k", "mass", "time", "0", "2", "1e999", "-1", "'u'", "''", "T", "c()", "1:3"])
+OPERATORS = st.sampled_from([*"+-*/^:&|<>%,=", "==", "!=", "%%", "%/%", "%in%", "&&"])
+KEYWORDS = st.sampled_from(["", "", "df=", "knots=", "Boundary.knots=", "levels=", "labels=", "ref=", "scale=", "x="])
+
+
+def larger(parts):
+    arguments = st.lists(st.tuples(KEYWORDS, parts).map("".join), max_size=2)
+    return st.one_of(
+        st.builds("{} {} {}".format, parts, OPERATORS, parts),
+        st.builds("{}({})".format, st.sampled_from(["", "!", "-"]), parts),
+        st.builds(
+            lambda name, x, more: f"{name}({', '.join([x, *more])})", st.sampled_from(FUNCTIONS), parts, arguments
+        ),
+    )
+
+
+@settings(max_examples=400, derandomize=True, deadline=None, database=None)
+@given(st.recursive(VALUES, larger, max_leaves=5))
+def test_any_calculation_is_a_design_or_a_model_error(text):
+    try:
+        structure = Structure(mrr.Model(survival=f"I({text})"), DATA)
+        structure.check_estimable()
+    except mrr.ModelError:
+        return
+    assert np.isfinite(structure.blocks[0].matrix).all()
+    assert len(structure.blocks[0].names) > 1 or structure.blocks[0].notes
 
 
 def test_models_are_immutable_values():

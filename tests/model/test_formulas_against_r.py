@@ -17,20 +17,22 @@ from mrr_jax.model.structure import Structure
 pytestmark = pytest.mark.core
 R = json.loads(Path(os.environ.get("MRR_JAX_R_ANSWERS", Path(__file__).parent / "fixtures/r_answers.json")).read_text())
 TABLE = pd.DataFrame(R["table"])
+DATA = mrr.Histories(np.ones((len(TABLE), 2), int), attributes=TABLE)
 
 
-def design(formula, table=TABLE):
-    data = mrr.Histories(np.ones((len(table), 2), int), attributes=table)
+def design(formula, data=DATA):
     structure = Structure(mrr.Model(survival=formula), data)
-    return structure.blocks[0].design.matrix(structure.reference.variables.attributes, len(table))
+    return structure.blocks[0].design.matrix(structure.reference.variables.attributes, len(TABLE))
 
 
-@pytest.mark.parametrize("flag", [TABLE.flag, TABLE.flag.astype(str)], ids=["logical", "read as text"])
-def test_random_calculations_have_rs_values(flag):
-    table = TABLE.assign(flag=flag)
+@pytest.mark.parametrize("flag_is_text", [False, True])
+def test_random_calculations_have_rs_values(flag_is_text):
+    data = mrr.Histories(DATA.codes, attributes=TABLE.astype({"flag": str})) if flag_is_text else DATA
     for text, answer in R["expressions"].items():
+        if flag_is_text and "flag" not in text:
+            continue
         # A test has a column for FALSE and one for TRUE, and a number has only its own.
-        found = design(f"0 + I({text})", table)
+        found = design(f"0 + I({text})", data)
         assert found.shape[1] == 1 + answer["logical"], text
         np.testing.assert_allclose(found[:, -1], answer["values"], rtol=1e-8, atol=1e-10, err_msg=text)
 
@@ -46,11 +48,7 @@ def test_splines_scales_and_reference_levels_have_rs_columns(formula):
 
 def test_random_formulas_span_what_rs_do():
     for text, answer in R["formulas"].items():
-        try:
-            found = design(text)
-        except mrr.ModelError as error:  # R drops such a product in silence
-            assert "has no terms" in str(error) and " - " in text, text
-            continue
+        found = design(text)
         assert np.linalg.matrix_rank(found) == answer["rank"], text
         fitted = found @ np.linalg.lstsq(found, R["response"])[0]
         np.testing.assert_allclose(fitted[:8], answer["fitted"], atol=1e-6, err_msg=text)

@@ -203,6 +203,8 @@ class Evaluation:
         keywords = {child.word.replace(".", "_"): self.value(child.children[0]) for child in named}
         if len(keywords) < len(named):
             raise ValueError(f"an argument of {name} is given twice")
+        if name == "ifelse":  # np.where's names for the two branches
+            keywords = {{"x": "yes", "y": "no"}.get(key, key): value for key, value in keywords.items()}
         if name not in FACTOR_MAKERS and name not in TRANSFORMATIONS:
             return _apply(name, self._function(name), arguments, keywords)
         if "x" in keywords:

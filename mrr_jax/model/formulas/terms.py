@@ -49,11 +49,13 @@ class Expansion:
     def __init__(self, tree: Node, number: Callable[[Node], int], with_parents: bool = False) -> None:
         self._number = number
         self._with_parents = with_parents
-        self._has_intercept = True
+        self._has_intercept = True  # by the last 0 or 1 that was read
+        self._is_implied = True  # whether it is there without a 1 that stands alone
         self._products = 0
         self.notes: list[str] = []
-        terms = sorted(filter(None, self._expand(tree, adding=True)), key=len)
-        self.terms: tuple[Term, ...] = ((), *terms) if self._has_intercept else tuple(terms)
+        expanded = self._expand(tree, adding=True)
+        intercept = [()] if self._has_intercept and (self._is_implied or () in expanded) else []
+        self.terms: tuple[Term, ...] = (*intercept, *sorted(filter(None, expanded), key=len))
 
     def _expand(self, node: Node, adding: bool) -> list[Term]:
         """The terms of a node. `adding` is False to the right of a minus, where 1 takes the intercept away."""
@@ -71,6 +73,8 @@ class Expansion:
         if node.kind is Kind.NUMBER and float(node.word) in (0, 1):
             is_one = float(node.word) == 1
             self._has_intercept = is_one == adding
+            if not (is_one and adding):
+                self._is_implied = self._has_intercept
             return [()] if is_one else []
         if node.kind in (Kind.NUMBER, Kind.TEXT):
             raise Unreadable(f"{node.source} is not a term. Arithmetic goes inside I(), as in I(2 * mass)")
@@ -96,7 +100,7 @@ class Expansion:
         if symbol == "+":
             return _distinct(left + right)
         if not left or not right:
-            raise Unreadable(f"one side of '{operation.source}' has no terms")
+            self.notes.append(f"one side of '{operation.source}' has no terms, so nothing is crossed.")
         if left == right and len(left) == 1:
             self._note_self_crossing(operation)
         if symbol == ":":
@@ -146,4 +150,4 @@ class Expansion:
 
 def _is_constants(node: Node) -> bool:
     is_vector = node.kind is Kind.CALL and node.word == "c"
-    return is_vector or not any(part.is_name for part in node.walk())
+    return is_vector or (node.source != "1" and not any(part.is_name for part in node.walk()))

@@ -123,8 +123,12 @@ def bs(
     if not _state:
         boundary = _boundary(x, Boundary_knots, lower_bound, upper_bound)
         fewest = degree + intercept
-        inner = _inner_knots(x, knots, 0 if df is None else _count(df, fewest) - fewest, boundary)
-        options.update(knots=inner.tolist(), lower_bound=boundary[0], upper_bound=boundary[1])
+        count = 0 if df is None else _count(df, fewest) - fewest
+        options.update(lower_bound=boundary[0], upper_bound=boundary[1])
+        if knots is None and Boundary_knots is None:
+            options.update(df=fewest + count)  # formulaic takes the same quantiles as R
+        else:
+            options.update(knots=_inner_knots(x, knots, count, boundary).tolist())
     return _from_formulaic("bs", x, _state=_state, **options)
 
 
