@@ -116,7 +116,7 @@ def test_a_threshold_can_be_simulated_before_anything_is_measured():
         "mass.mean:Intercept": 500.0,
         "mass.sd:Intercept": 0.0,
     }
-    data = model.simulate(mrr.Histories([[1, 0]], counts=[50]), truth, seed=1, measured=1.0)
+    data = model.simulate(mrr.Histories([[1, 0]] * 50), truth, seed=1, measured=1.0)
     np.testing.assert_array_equal(data.codes[:, 1] == 1, data.covariates["mass"][:, 0] > 500)
 
 

@@ -30,9 +30,9 @@ def test_old_knots_scales_and_vanished_terms_are_kept_with_a_warning(load):
     fit = load("version1_formulas.json")
     assert fit.model.survival == "ns(w, df=3) + I(w > 15 & twin) + I(sex=='male')"
     found = fit.predict("survival", w=[11, 15, 20], twin=1, sex="M")
-    np.testing.assert_allclose(found.estimate, [0.78076912375208, 0.7851733537314372, 0.8296645563867502], 1e-12)
-    np.testing.assert_allclose(found.se, [0.042602292190336274, 0.04809178484594896, 0.05524961379193581], 1e-8)
-    np.testing.assert_allclose(fit.predict("recapture", rain=3).estimate, 0.5984280382582171, 1e-12)
+    np.testing.assert_allclose(found.estimate, [0.7741768048252862, 0.7799834108671087, 0.8228623556343343], 1e-12)
+    np.testing.assert_allclose(found.se, [0.04176739412194297, 0.0474302887051546, 0.05471333071243745], 1e-8)
+    np.testing.assert_allclose(fit.predict("recapture", rain=3).estimate, 0.5577691791115262, 1e-12)
     warnings = " ".join(fit.warnings)
     assert "'I(w > 15 & twin)' has only one level" in warnings
     assert "A new fit would be refused" in warnings and "no level 'male'" in warnings

@@ -225,7 +225,9 @@ class Evaluation:
             return lambda x, y: _elementwise(lambda *pair: _EXTREMES[name](*map(numbers, pair)), x, y)
         if name == "log":
             return lambda x, base=None: _elementwise(_log, x) if base is None else _elementwise(_log, x, base)
-        return {"c": _combine, "ifelse": self._ifelse, **_CONVERSIONS}[name]
+        if name == "ifelse":
+            return self._ifelse
+        return _combine if name == "c" else _CONVERSIONS[name]
 
     def _category(self, call: Node, value: Value) -> Category:
         """A value as a factor, with the levels that it had in the first rows seen."""

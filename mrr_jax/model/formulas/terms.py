@@ -101,6 +101,8 @@ class Expansion:
             return _distinct(left + right)
         if not left or not right:
             self.notes.append(f"one side of '{operation.source}' has no terms, so nothing is crossed.")
+        if not left:
+            return []
         if left == right and len(left) == 1:
             self._note_self_crossing(operation)
         if symbol == ":":
