@@ -14,7 +14,8 @@ from mrr_jax.api.fit_base import FitBase
 from mrr_jax.api.options import generator, replicate_count
 from mrr_jax.errors import ConvergenceWarning, FitWarning, GridWarning, ModelError, listing
 from mrr_jax.inference.cases import crossed
-from mrr_jax.inference.prediction import normal_quantile
+from mrr_jax.inference.estimate import CONFOUNDED, NO_DATA
+from mrr_jax.inference.prediction import coefficient_table, normal_quantile
 from mrr_jax.model.grid import Grid
 from mrr_jax.progress import progress_line
 from mrr_jax.sizes import listed
@@ -33,7 +34,7 @@ def _listed(value: object, name: str) -> list:
 class Checks(FitBase):
     """Methods of `Fit`."""
 
-    def _require(self, what: str, *, full: bool = True, continuous: bool = False) -> None:
+    def _require(self, what: str, *, full: bool = True, continuous: bool = False, stacklevel: int = 3) -> None:
         """Refuse a model that `what` does not apply to, and warn if the fit is not at a maximum."""
         if full and self.method != "full":
             raise ModelError(
@@ -47,7 +48,36 @@ class Checks(FitBase):
             )
         if not self.converged:
             message = f"The fit did not converge, so do not trust its {what}."
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+            warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
+
+    def _undetermined_coefficients(self) -> pd.Index:
+        notes = coefficient_table(self._structure, self._estimate)["note"]
+        return notes.index[notes.isin([CONFOUNDED, NO_DATA])]
+
+    def _warn_undetermined(self, what: str, stacklevel: int = 3) -> None:
+        message = (
+            f"The data do not determine {what}, so NaN is given. The cause is coefficients that are confounded or "
+            f"have no data ({listing(self._undetermined_coefficients(), 6)}). Fix or drop one, or simplify the model."
+        )
+        warnings.warn(message, FitWarning, stacklevel=stacklevel)
+
+    def _imputed(self, level: float, animal: Any = None) -> pd.DataFrame:
+        """The imputed rows of every animal, or of the one with this id, with a warning for each kind of NaN."""
+        normal_quantile(level)
+        self._require("imputation", stacklevel=4)
+        from mrr_jax.inference.checks.imputation import impute
+
+        found = impute(self._structure, self._estimate, level)
+        shown = np.ones(len(found.table), bool) if animal is None else (found.table["id"] == animal).to_numpy()
+        uncovered = found.uncovered[shown].sum()
+        if uncovered:
+            message = f"In {uncovered} rows the covariate spreads beyond the widest grid, so it is left as NaN."
+            warnings.warn(message, GridWarning, stacklevel=3)
+        times = found.table["time"][shown & found.undetermined]
+        if len(times):
+            what = f"what was unseen in {len(times)} rows, at time {listing(times.unique())}"
+            self._warn_undetermined(what, stacklevel=4)
+        return found.table[shown]
 
     def impute(self, *, level: float = 0.95) -> pd.DataFrame:
         """What was not seen, given the whole history: a row per animal and occasion from marking on.
@@ -57,20 +87,13 @@ class Checks(FitBase):
         a probability per level, such as `site[A]`, and `site_measured`. All are given that the animal was
         alive. If rows of the data stand for several animals, `count` says how many.
 
-        The coefficients, and any random time effects, are held at their estimates.
+        The coefficients, and any random time effects, are held at their estimates. What depends on a coefficient
+        that is confounded or has no data is NaN, with a `FitWarning`.
 
         Args:
             level: The coverage of the equal-tailed intervals.
         """
-        normal_quantile(level)
-        self._require("imputation")
-        from mrr_jax.inference.checks.imputation import impute
-
-        table, uncovered = impute(self._structure, self._estimate, level)
-        if uncovered:
-            message = f"In {uncovered} rows the covariate spreads beyond the widest grid, so it is left as NaN."
-            warnings.warn(message, GridWarning, stacklevel=2)
-        return table
+        return self._imputed(level)
 
     def residuals(self) -> pd.DataFrame:
         """One-step pseudo-residuals: `id`, `time`, `covariate`, `value` and `residual` per measured value.
@@ -82,11 +105,13 @@ class Checks(FitBase):
         self._require("residuals", continuous=True)
         from mrr_jax.inference.checks.residuals import residuals
 
-        table = residuals(self._structure, self._estimate)
-        if uncovered := int(table["residual"].isna().sum()):
-            message = f"{uncovered} forecasts spread beyond the widest grid, so their residuals are NaN."
+        found = residuals(self._structure, self._estimate)
+        if found.uncovered.any():
+            message = f"{found.uncovered.sum()} forecasts spread beyond the widest grid, so their residuals are NaN."
             warnings.warn(message, GridWarning, stacklevel=2)
-        return table
+        if found.undetermined.any():
+            self._warn_undetermined(f"{found.undetermined.sum()} residuals")
+        return found.table
 
     def growth_check(
         self,
@@ -130,7 +155,8 @@ class Checks(FitBase):
             range: As in `Grid`. If the fit was given a grid with this rule, the default is that grid's range.
             progress: Whether to show progress; by default, in a terminal or notebook.
 
-        A refit that does not converge has a row of NaN, and gives a `ConvergenceWarning`.
+        A refit that does not converge has a row of NaN, and gives a `ConvergenceWarning`. A coefficient that is
+        confounded or has no data has a column of NaN, and gives a `FitWarning`.
         """
         self._require("grid to refine", continuous=True)
         axes, estimate = self._structure.continuous, self._estimate
@@ -151,6 +177,10 @@ class Checks(FitBase):
         if problems:
             reasons = listing(f"m = {size} ({problem})" for size, problem in problems.items())
             warnings.warn(f"These refits did not converge: {reasons}.", ConvergenceWarning, stacklevel=2)
+        unknown = self._undetermined_coefficients()
+        if len(unknown):
+            table[unknown] = np.nan
+            self._warn_undetermined(f"{len(unknown)} columns of this table")
         return table
 
     def goodness_of_fit(
@@ -175,6 +205,9 @@ class Checks(FitBase):
         if failed := result.failures:
             message = f"{len(failed)} of {count} replicates failed and are left out. The first: {failed[0]}"
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        unknown = result.table.index[result.table["statistic"].isna()]
+        if len(unknown):
+            self._warn_undetermined(f"the forecasts behind the statistics for {listing(unknown)}")
         return result
 
     def _lives(self, start: Any, during: Any, from_season: Any, horizon: float | None, values: dict[str, Any]) -> Lives:

@@ -142,8 +142,7 @@ class Output(FitBase):
         found = found or [k for k, label in enumerate(data.ids.tolist()) if np.array_equal(label, animal)]
         if not found:
             raise DataError(f"No animal has the id {animal!r}. The ids are {listing(data.ids)}.")
-        table = self._fit.impute(level=level)
-        rows = table[table["id"] == data.ids[found[0]]].head(data.n_occasions - data.first[found[0]])
+        rows = self._fit._imputed(level, data.ids[found[0]]).head(data.n_occasions - data.first[found[0]])
         plot(ax := style.axes(ax), data, found[0], rows, axis, level)
         return self._finished(ax)
 

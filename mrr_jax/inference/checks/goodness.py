@@ -17,6 +17,7 @@ from mrr_jax.display import Section, Summary
 from mrr_jax.errors import ModelError
 from mrr_jax.inference.checks.fates import Fates, fates
 from mrr_jax.inference.checks.growth import ages
+from mrr_jax.inference.determinacy import undetermined
 from mrr_jax.inference.estimate import Estimate
 from mrr_jax.inference.fitting import refit
 from mrr_jax.inference.refitting import FAILURES, failure
@@ -28,6 +29,10 @@ from mrr_jax.progress import Tick
 
 _LEAST_EXPECTED = 1.0
 _CLASSES = 5
+# A model that fits a class exactly expects whole numbers, and ties. Rounding keeps the search's last digits from
+# deciding what is pooled.
+_DIGITS = 3
+_NEGLIGIBLE_SLOPE = 1e-3  # of a statistic, per standard error: far too little to change a verdict
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,7 +59,7 @@ class GoodnessOfFit:
             "simulated": simulated.mean(),
             # A table that the model fits exactly has no degrees of freedom, and no ratio.
             "c_hat": observed / simulated.mean().where(simulated.mean() > 1e-6),
-            "p_value": (1 + as_large) / (1 + len(simulated)),
+            "p_value": ((1 + as_large) / (1 + len(simulated))).where(observed.notna()),
         }
         return pd.DataFrame(columns).rename_axis("by")
 
@@ -90,7 +95,9 @@ def pearson(classes: np.ndarray, found: Fates) -> float:
     observed, expected = (
         np.column_stack([np.bincount(group, column) for column in x.T]) for x in (found.observed, found.expected)
     )
-    rare, commonest = expected < _LEAST_EXPECTED, expected == expected.max(axis=1, keepdims=True)
+    rounded = expected.round(_DIGITS)
+    rare = rounded < _LEAST_EXPECTED
+    commonest = rounded == rounded.max(axis=1, keepdims=True)
     commonest &= commonest.cumsum(axis=1) == 1
     observed, expected = (
         np.where(rare, 0, x) + commonest * (x * rare).sum(axis=1, keepdims=True) for x in (observed, expected)
@@ -131,11 +138,24 @@ def statistics(structure: Structure, estimate: Estimate, data: Histories) -> pd.
     return pd.Series(parts | {"total": sum(parts.values())})
 
 
+def _determined_statistics(structure: Structure, estimate: Estimate) -> pd.Series:
+    """Those of the real data; NaN if they rest on a forecast that the data do not determine."""
+    data = one_row_each(structure.data)
+    found = statistics(structure, estimate, data)
+
+    def recomputed(moved: Estimate) -> Float[np.ndarray, " classings"]:
+        return statistics(structure, moved, data).to_numpy()
+
+    return found.mask(undetermined(recomputed, estimate, found.to_numpy(), _NEGLIGIBLE_SLOPE))
+
+
 def goodness_of_fit(
     structure: Structure, estimate: Estimate, replicates: int, random: np.random.Generator, tick: Tick
 ) -> GoodnessOfFit:
     """Simulate from the fit, refit, and take the statistics each time as for the real data."""
-    observed, simulated, failures = statistics(structure, estimate, one_row_each(structure.data)), [], []
+    observed = _determined_statistics(structure, estimate)
+    simulated = []
+    failures: list[str] = []
     for own in random.spawn(replicates):
         try:
             data = simulate(structure, with_stand_ins(structure, estimate), own).data

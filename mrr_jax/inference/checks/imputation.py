@@ -7,7 +7,8 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from mrr_jax.inference.checks.densities import Densities, moments
-from mrr_jax.inference.checks.smoothing import smooth, smoothing_quadrature, spills
+from mrr_jax.inference.checks.smoothing import Incomplete, smooth, smoothing_quadrature, spills
+from mrr_jax.inference.determinacy import NEGLIGIBLE_SLOPE, has_ridge, undetermined
 from mrr_jax.inference.estimate import Estimate
 from mrr_jax.model.grid import Quadrature
 from mrr_jax.model.parameters import Axis
@@ -54,13 +55,50 @@ def _fill(
     return alive, columns, cut_short & (alive > _NEGLIGIBLE)
 
 
-def impute(structure: Structure, estimate: Estimate, level: float) -> tuple[pd.DataFrame, int]:
-    """A row per animal and occasion from marking on, and the number of rows that no grid could cover."""
+def _stacked(alive: Matrix, columns: list[dict[str, Matrix]]) -> Float[np.ndarray, "columns rows occasions"]:
+    return np.stack([alive, *(values for own in columns for values in own.values())])
+
+
+def _blank_undetermined(
+    structure: Structure,
+    estimate: Estimate,
+    quadrature: Quadrature,
+    level: float,
+    alive: Matrix,
+    columns: list[dict[str, Matrix]],
+) -> Mask:
+    """Put NaN in place of what the data do not determine, and return the cells that had any such value."""
+
+    def recomputed(moved: Estimate) -> Float[np.ndarray, "columns rows occasions"]:
+        return _stacked(*_fill(structure, moved, quadrature, level)[:2])
+
+    if not has_ridge(estimate):
+        return np.zeros(alive.shape, bool)
+    values = _stacked(alive, columns)
+    units = [1.0]
+    for axis, own in zip(structure.axes, columns, strict=True):
+        unit = 1.0 if axis.process.is_discrete else float(np.nanmax(np.abs(structure.data.covariates[axis.name])))
+        units += [unit] * len(own)
+    moves = undetermined(recomputed, estimate, values, NEGLIGIBLE_SLOPE * np.reshape(units, (-1, 1, 1)))
+    alive[moves[0]] = np.nan
+    first = 1
+    for own in columns:
+        # A distribution is known or it is not, even if its sd happens to stay the same.
+        unknown = moves[first : first + len(own)].any(axis=0)
+        for column in own.values():
+            column[unknown] = np.nan
+        first += len(own)
+    return moves.any(axis=0)
+
+
+def impute(structure: Structure, estimate: Estimate, level: float) -> Incomplete:
+    """A row per animal and occasion from marking on."""
     for widenings in range(_MOST_WIDENINGS + 1):
         quadrature = smoothing_quadrature(structure, estimate, widenings)
         alive, columns, cut_short = _fill(structure, estimate, quadrature, level)
         if not cut_short.any():
             break
+    unknown = _blank_undetermined(structure, estimate, quadrature, level, alive, columns)
     data = structure.data
     row, t = np.nonzero(np.arange(data.n_occasions) >= data.first[:, None])
     table = {"id": data.ids[row], "time": data.times[t], "alive": alive[row, t]}
@@ -69,4 +107,4 @@ def impute(structure: Structure, estimate: Estimate, level: float) -> tuple[pd.D
         table[f"{axis.name}_measured"] = ~np.isnan(data.covariates[axis.name][row, t])
     if (np.abs(data.counts) != 1).any():
         table["count"] = np.abs(data.counts)[row]
-    return pd.DataFrame(table), int(cut_short.sum())
+    return Incomplete(pd.DataFrame(table), uncovered=cut_short[row, t], undetermined=unknown[row, t])

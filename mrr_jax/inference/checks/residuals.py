@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
 from mrr_jax.data.histories import Histories
 from mrr_jax.inference.checks.densities import Densities
-from mrr_jax.inference.checks.smoothing import smooth, smoothing_quadrature, spills
+from mrr_jax.inference.checks.smoothing import Incomplete, smooth, smoothing_quadrature, spills
 from mrr_jax.inference.checks.truncation import batches, up_to
+from mrr_jax.inference.determinacy import NEGLIGIBLE_SLOPE, undetermined
 from mrr_jax.inference.estimate import Estimate
 from mrr_jax.model.grid import Quadrature
 from mrr_jax.model.structure import Structure
@@ -19,7 +22,7 @@ _MOST_WIDENINGS = 3
 
 
 def _scores(
-    structure: Structure, estimate: Estimate, quadrature: Quadrature, row: Index, t: Index, which: Index
+    structure: Structure, quadrature: Quadrature, row: Index, t: Index, which: Index, estimate: Estimate
 ) -> Float[np.ndarray, " cells"]:
     """Cut each history at its measurement and hide that: what is smoothed there is then the forecast."""
     data = structure.data
@@ -39,8 +42,8 @@ def _scores(
     return result
 
 
-def residuals(structure: Structure, estimate: Estimate) -> pd.DataFrame:
-    """A row per measured value that the model gives a density. The residual is NaN if no grid covers it."""
+def residuals(structure: Structure, estimate: Estimate) -> Incomplete:
+    """A row per measured value that the model gives a density."""
     data = structure.data
     after_marking = np.arange(data.n_occasions) > data.first[:, None]
     values = np.stack([data.covariates[axis.name] for axis in structure.axes], axis=2)
@@ -49,20 +52,24 @@ def residuals(structure: Structure, estimate: Estimate) -> pd.DataFrame:
     ]
     row, t, which = np.nonzero(~np.isnan(values) & np.stack(modelled, axis=2))
     scores = np.full(len(row), np.nan)
+    unknown = np.zeros(len(row), bool)
     for widenings in range(_MOST_WIDENINGS + 1):
-        if not len(left := np.flatnonzero(np.isnan(scores))):
+        left = np.flatnonzero(np.isnan(scores))
+        if not len(left):
             break
         quadrature = smoothing_quadrature(structure, estimate, widenings)
         for part in batches(len(left), data):
             own = left[part]
-            scores[own] = _scores(structure, estimate, quadrature, row[own], t[own], which[own])
+            scores_at = partial(_scores, structure, quadrature, row[own], t[own], which[own])
+            scores[own] = scores_at(estimate)
+            unknown[own] = undetermined(scores_at, estimate, scores[own], NEGLIGIBLE_SLOPE)
     table = {
         "id": data.ids[row],
         "time": data.times[t],
         "covariate": np.array([axis.name for axis in structure.axes], object)[which],
         "value": values[row, t, which],
-        "residual": scores,
+        "residual": np.where(unknown, np.nan, scores),
     }
     if (np.abs(data.counts) != 1).any():
         table["count"] = np.abs(data.counts)[row]
-    return pd.DataFrame(table)
+    return Incomplete(pd.DataFrame(table), uncovered=np.isnan(scores), undetermined=unknown)

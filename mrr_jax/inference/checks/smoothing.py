@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Float
 
 from mrr_jax.data.histories import Histories
@@ -34,6 +35,15 @@ class Smoothed:
     t: Index
     alive: Float[np.ndarray, " cells"]
     marginals: dict[int, tuple[Float[np.ndarray, " points"], Float[np.ndarray, "cells points"]]]
+
+
+@dataclass(frozen=True)
+class Incomplete:
+    """A table, and which of its rows hold a NaN because no grid covers them, or the data do not determine them."""
+
+    table: pd.DataFrame
+    uncovered: Bool[np.ndarray, " rows"]
+    undetermined: Bool[np.ndarray, " rows"]
 
 
 def spills(masses: Float[np.ndarray, "cells points"]) -> Bool[np.ndarray, " cells"]:

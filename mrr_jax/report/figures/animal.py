@@ -23,9 +23,8 @@ _STRIP = 0.16  # of the axes, for the chance of being alive
 
 def _path(ax: Axes, x: Places, rows: pd.DataFrame, name: str, level: float) -> Entries:
     colour, measured = style.COLOURS[0], rows[f"{name}_measured"].to_numpy(bool)
-    mean, lower, upper = (
-        rows[f"{name}_{part}"].where(rows["alive"] >= _UNLIKELY).to_numpy() for part in ("mean", "lower", "upper")
-    )
+    is_gone = rows["alive"] < _UNLIKELY
+    mean, lower, upper = (rows[f"{name}_{part}"].mask(is_gone).to_numpy() for part in ("mean", "lower", "upper"))
     ax.plot(x, mean, color=colour, linewidth=1)
     entries: Entries = []
     if measured.any():
@@ -81,9 +80,17 @@ def plot(ax: Axes, data: Histories, row: int, rows: pd.DataFrame, axis: Axis | N
         "found dead": ("X", codes == 2),
         "removed": ("s", removal),
     }
+    was_removed = removal.cumsum() > 0
+    is_unknown = rows["alive"].isna()
+    if axis is not None:
+        column = f"{axis.name}[{axis.context.levels[0]}]" if axis.process.is_discrete else f"{axis.name}_mean"
+        is_unknown |= rows[column].isna() & (rows["alive"] >= _UNLIKELY)
+    events["not estimable"] = ("$?$", is_unknown.to_numpy() & ~was_removed)
     for label, (marker, when) in events.items():
         if when.any():
             heights, place = np.full(when.sum(), 0.965), ax.get_xaxis_transform()
-            entries.append((ax.plot(x[when], heights, marker, color=style.GREY, transform=place)[0], label))
+            entries.append(
+                (ax.plot(x[when], heights, marker=marker, linestyle="", color=style.GREY, transform=place)[0], label)
+            )
     scale.mark(ax, "time")
     style.legend(ax, entries, f"Animal {data.ids[row]}")

@@ -13,7 +13,7 @@ from matplotlib.ticker import NullLocator
 from scipy import special
 
 from mrr_jax.data.histories import Histories
-from mrr_jax.errors import DataError
+from mrr_jax.errors import DataError, ModelError
 from mrr_jax.inference.checks.growth import ages
 from mrr_jax.report import style
 from mrr_jax.report.figures.scales import Scale
@@ -87,6 +87,8 @@ def _residuals_normal(ax: Axes, residuals: pd.Series) -> None:
 def residuals(ax: Axes, table: pd.DataFrame, data: Histories, name: str, x: str) -> None:
     """One covariate's residuals by "time" or "age", or against "normal" quantiles."""
     table = table[table["covariate"] == name].dropna(subset="residual")
+    if table.empty:
+        raise ModelError(f"There is no residual of '{name}' to draw: no measured value has a known forecast.")
     if x == "normal":
         _residuals_normal(ax, table["residual"])
     elif x == "time":
