@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool
 from scipy import special
 
 from mrr_jax.api.fit_base import FitBase
 from mrr_jax.api.options import check_rows
-from mrr_jax.errors import ConvergenceWarning, GridWarning, ModelError, listing, suggestion
+from mrr_jax.errors import ConvergenceWarning, FitWarning, GridWarning, ModelError, listing, suggestion
 from mrr_jax.inference.cases import crossed
 from mrr_jax.inference.choice import averaging, nesting
 from mrr_jax.inference.choice.comparable import difference, effective_size
@@ -60,6 +61,30 @@ def _inflation(c_hat: float | None) -> float:
     return 1.0 if c_hat is None else float(c_hat)
 
 
+def _fitted(fit: FitBase) -> nesting.Fitted:
+    return nesting.Fitted(fit._structure, fit._estimate)
+
+
+def _at_maximum(fits: dict[str, FitBase]) -> Bool[np.ndarray, " fits"]:
+    """Which fits converged, and are not beaten by a model that is nested in them. Warns of the others."""
+    converged = {name: _fitted(fit) for name, fit in fits.items() if fit.converged}
+    if not converged:
+        raise ModelError("None of the fits converged, so none can be ranked. See their warnings.")
+    if len(converged) < len(fits):
+        failed = listing(f"'{name}'" for name in fits if name not in converged)
+        message = f"These fits did not converge, so they get no criterion and no weight: {failed}."
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+    for shortfall in list(nesting.shortfalls(converged)):
+        message = (
+            f"'{shortfall.richer}' fits worse than '{shortfall.nested}', which is nested in it: its log-likelihood is "
+            f"lower by {shortfall.gap:.4g}. It stopped at a lesser peak, so it gets no criterion and no weight. Refit "
+            f"it with start= near the estimates of '{shortfall.nested}', or simplify it."
+        )
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+        del converged[shortfall.richer]
+    return np.array([name in converged for name in fits])
+
+
 def _ranking(fits: dict[str, FitBase], criterion: str | None, c_hat: float | None) -> pd.DataFrame:
     inflation = _inflation(c_hat)
     criterion = str(criterion or ("aic" if c_hat is None else "qaicc")).lower()
@@ -67,9 +92,9 @@ def _ranking(fits: dict[str, FitBase], criterion: str | None, c_hat: float | Non
         raise ModelError(f"There is no criterion '{criterion}'. {suggestion(criterion, _CRITERIA)}")
     if (criterion == "qaicc") != (c_hat is not None):
         raise ModelError("The criterion 'qaicc' needs c_hat=, and no other uses it. See fit.goodness_of_fit().")
-    loglik, k, converged = (
-        np.array([getattr(fit, name) for fit in fits.values()]) for name in ("loglik", "n_params", "converged")
-    )
+    loglik = np.array([fit.loglik for fit in fits.values()])
+    k = np.array([fit.n_params for fit in fits.values()])
+    converged = _at_maximum(fits)
     n = effective_size(next(iter(fits.values()))._structure)
     corrected = 2 * k * n / np.where(n - k - 1 > 0, n - k - 1, np.nan)
     deviance = np.where(converged, -2 * loglik, np.nan)
@@ -77,12 +102,6 @@ def _ranking(fits: dict[str, FitBase], criterion: str | None, c_hat: float | Non
     scores |= {} if c_hat is None else {"qaicc": deviance / inflation + corrected}
     if undefined := [x for x, bad in zip(fits, converged & np.isnan(scores[criterion]), strict=True) if bad]:
         raise ModelError(f"{listing(undefined)}: too many parameters for {criterion}, with only {n} releases.")
-    if not converged.any():
-        raise ModelError("None of the fits converged, so none can be ranked. See their warnings.")
-    if not converged.all():
-        failed = listing(f"'{name}'" for name, fit in fits.items() if not fit.converged)
-        message = f"These fits did not converge, so they get no criterion and no weight: {failed}."
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
     chosen = scores.pop(criterion)
     delta = chosen - np.nanmin(chosen)
     columns = {
@@ -99,7 +118,8 @@ def compare(fits: Fits, *, criterion: str | None = None, c_hat: float | None = N
 
     The columns are `loglik`, `n_params`, the criterion (such as `aic`), its difference from the best
     (`delta_aic`), `weight`, the other criteria, `n_effective` and `converged`. Fits whose likelihoods are of
-    different data are refused, with the remedy. One that did not converge comes last, without a weight.
+    different data are refused, with the remedy. One that did not converge comes last, without a weight. So
+    does one that fits worse than a model nested in it, since it cannot be at its maximum.
 
     Args:
         fits: The fits by name.
@@ -129,13 +149,13 @@ def likelihood_ratio(simple: FitBase, full: FitBase, *, c_hat: float | None = No
             f"The first model has {simple.n_params} parameters and the second {full.n_params}. Give the "
             "simpler one first, or use compare() for models that are not nested."
         )
-    if obstacle := nesting.obstacle(small, large):
+    if obstacle := nesting.obstacle(_fitted(simple), large):
         raise ModelError(f"The simpler model is not nested: the other cannot reproduce {obstacle}. Use compare().")
-    gain, slack = full.loglik - simple.loglik, 1e-3 + np.nansum([full.grid_error, simple.grid_error])
-    if gain < -slack:
+    gain = full.loglik - simple.loglik
+    if gain < -nesting.slack(simple._estimate, full._estimate):
         raise ModelError(
-            f"The fuller model's log-likelihood is lower by {-gain:.3g}, so either it does not contain the "
-            "other or it stopped at a lesser peak. Refit it with start= near the simpler model's estimates."
+            f"The fuller model's log-likelihood is lower by {-gain:.3g}, although it contains the "
+            "other, so it stopped at a lesser peak. Refit it with start= near the simpler model's estimates."
         )
     statistic = max(2 * gain, 0) / inflation
     variances = nesting.random_effects(large) - nesting.random_effects(small)
@@ -159,7 +179,8 @@ def model_average(
 
     `parameter`, `at`, `level` and the variables are as in `Fit.predict`; the rows have every variable that
     any model needs. The standard error includes the disagreement between the models, and `c_hat`. It is NaN
-    if a model with any real weight has none, as on a boundary.
+    if a model with any real weight has none, as on a boundary. If such a model does not determine the value, the
+    average is NaN too, with a `FitWarning`.
     """
     normal_quantile(level)
     named, given = _named(fits), crossed(values)
@@ -169,5 +190,14 @@ def model_average(
             raise ModelError("at= needs at least one row, and no column that is also given by name.")
         given = at.merge(given, how="cross")
     weights = _ranking(named, criterion, c_hat)["weight"].dropna()
-    fitted = [(named[name]._structure, named[name]._estimate) for name in weights.index]
-    return averaging.average(fitted, weights.to_numpy(), parameter, given, level, _inflation(c_hat))
+    fitted = [_fitted(named[name]) for name in weights.index]
+    found = averaging.average(fitted, weights.to_numpy(), parameter, given, level, _inflation(c_hat))
+    if found.undetermined.any():
+        blamed = listing(f"'{name}'" for name in weights.index[found.undetermined.any(axis=1)])
+        message = (
+            f"The data do not determine {parameter} in {found.undetermined.any(axis=0).sum()} rows under {blamed}, "
+            "where it is confounded or has no data, so the average is NaN there. Fix or drop a coefficient of those "
+            "models, or leave them out."
+        )
+        warnings.warn(message, FitWarning, stacklevel=2)
+    return found.table

@@ -20,7 +20,7 @@ from mrr_jax.sizes import check_ranges
 
 _MOST_ROWS = 1_000_000
 # These constrain one another: no animal of the second cohort is three years old on the third occasion.
-_OF_CALENDAR = ("time", "Time", *OF_AGE, *OF_COHORT)
+OF_CALENDAR = ("time", "Time", *OF_AGE, *OF_COHORT)
 
 
 def crossed(values: Mapping[str, Any]) -> pd.DataFrame:
@@ -95,6 +95,14 @@ class Cases:
         frame = self.variables.frame([name for name in names if name not in occasions], self.timing, *cells)
         return frame | {name: occasions[name][cells.t + self.timing.label_shift] for name in names if name in occasions}
 
+    def _nominal(self, ages: pd.Series) -> pd.Series:
+        """The nominal age that goes with each exact one that the study has, such as 1 for 365 / 365.25."""
+        if not {"age", "age_class"} & set(self.needed) or not self.variables.calendar.rule:
+            return ages
+        cells = domain.possible_cells(self.structure, ALWAYS, ())
+        nominal = dict(zip(self._values(["Age"], cells)["Age"], self.variables.nominal_age(*cells), strict=True))
+        return ages.map(lambda age: nominal.get(age, age))
+
     def _derive(self, frame: Frame, given: pd.DataFrame) -> None:
         """Add the variables that follow from a given occasion, age or cohort."""
         if "time" in frame:
@@ -109,7 +117,7 @@ class Cases:
             frame.setdefault("Cohort", self.variables.elapsed[frame["cohort"].astype(int)])
         if "age" in given or "Age" in given:
             exact = given["Age" if "Age" in given else "age"]
-            nominal = given["age" if "age" in given else "Age"]
+            nominal = given["age"] if "age" in given else self._nominal(exact)
             frame.setdefault("Age", self._codes("Age", exact))
             if "age" in self.needed and "age" not in frame:
                 frame["age"] = self._codes("age", nominal)
@@ -140,10 +148,10 @@ class Cases:
 
     def _constraints(self, frame: Frame, missing: Sequence[str]) -> list[str]:
         """The given occasion, age or cohort, if the parameter depends on it and another of them is left out."""
-        if self.parameter is None or not set(missing) & set(_OF_CALENDAR):
+        if self.parameter is None or not set(missing) & set(OF_CALENDAR):
             return []
         used = set(self.needed) | ({"time"} if set(self.needed) & set(self.of_time) else set())
-        return [name for name in _OF_CALENDAR if name in frame and name in used]
+        return [name for name in OF_CALENDAR if name in frame and name in used]
 
     def _with_discrete(self, rows: _Rows, missing: Sequence[str]) -> _Rows:
         """Each row with the combinations that go with it; or with all of them, if the data have no such row."""
@@ -230,7 +238,7 @@ class Cases:
         frame = {name: self._codes(name, given[name]) for name in given if name in (*self.needed, "time", "cohort")}
         self._derive(frame, given)
         missing = [name for name in self.needed if name not in frame]
-        discrete = [name for name in missing if name in (*self.factors, *self.of_time, *_OF_CALENDAR)]
+        discrete = [name for name in missing if name in (*self.factors, *self.of_time, *OF_CALENDAR)]
         numbers = [name for name in missing if name not in discrete]
         if set(discrete) & set(self.of_time) and not set(frame) & set(self.of_time):
             discrete = ["time", *(name for name in discrete if name != "time")]

@@ -179,3 +179,29 @@ def test_ages_latent_classes_and_transitions_line_up_in_an_average():
     sites = [made(covariates={"site": mrr.States(transitions=x)}) for x in ("1", "sex")]
     moves = mrr.model_average(sites, "site")
     assert len(moves) == 8 and np.allclose(moves.groupby(["site", "sex"])["estimate"].sum(), 1)
+
+
+def test_a_typical_occasion_is_averaged_with_models_that_have_no_year_effects():
+    plain = made(params={"survival:Intercept": 1})
+    # A made-up fit counts the six effects as parameters too, so these log-likelihoods give equal weights.
+    random = made(-93, survival="(1|time)", params={"survival:Intercept": 2})
+    random._estimate.theta[random._structure.public.stop :] = 0.7
+    table = mrr.model_average([plain, random], time=None)
+    assert table["estimate"].tolist() == [pytest.approx(special.expit([1, 2]).mean())]
+    table = mrr.model_average([made(-99, survival="Time"), random], time=None)
+    np.testing.assert_allclose(table["estimate"], np.full(6, special.expit([0, 2]).mean()))
+
+
+@pytest.mark.parametrize("logit", [-130, -500])
+def test_a_tiny_probability_keeps_its_standard_error(logit):
+    fit = made(params={"survival:Intercept": logit})
+    p = special.expit(logit)
+    row = mrr.model_average([fit, fit]).iloc[0]
+    np.testing.assert_allclose(row[["estimate", "se", "upper"]], [p, 0.01 * p, p * np.exp(0.0196)], rtol=1e-5)
+
+
+def test_an_average_lists_only_rows_at_which_every_model_applies():
+    fits = [made(-100, recapture="age"), made(-100, recapture="time"), made(-50, recapture="age + time")]
+    rows = [mrr.model_average(fits, "recapture"), fits[2].predict("recapture")]
+    pairs = [set(zip(x["time"], x["age"], strict=True)) for x in rows]
+    assert pairs[0] <= pairs[1] and {pair for pair in pairs[1] if pair[0] != 2007} <= pairs[0]

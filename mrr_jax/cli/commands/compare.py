@@ -39,6 +39,13 @@ def _fitted(recipes: dict[str, Any], data: mrr.Histories) -> dict[str, mrr.Fit]:
     return fits
 
 
+def _all_at_maximum(fits: dict[str, mrr.Fit]) -> bool:
+    """Whether every fit converged, and none is beaten by a model nested in it. The warnings were shown before."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", mrr.FitWarning)
+        return bool(mrr.compare(fits)["converged"].all())
+
+
 def _prediction(text: str) -> tuple[str, dict[str, Any]]:
     try:
         words = tuple(shlex.split(text))
@@ -84,7 +91,8 @@ def compare(
         [heavy]
         survival = "mass"
 
-    Exits with 2 for bad input or fits that cannot be compared, and with 3 if any fit did not converge.
+    Exits with 2 for bad input or fits that cannot be compared, and with 3 if any fit did not converge or
+    fits worse than a model nested in it.
     """
     if test and average is not None:
         raise click.UsageError("Choose --test or --average, not both.")
@@ -111,5 +119,5 @@ def compare(
         else:
             table = mrr.compare(fits, criterion=criterion, c_hat=c_hat).reset_index()
     show(table, form)
-    if not all(fit.converged for fit in fits.values()):
+    if not _all_at_maximum(fits):
         raise SystemExit(NOT_CONVERGED)

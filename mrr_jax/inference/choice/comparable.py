@@ -13,6 +13,7 @@ from mrr_jax.errors import listing
 from mrr_jax.model.distinct import distinct
 from mrr_jax.model.parameters import Axis
 from mrr_jax.model.structure import Structure
+from mrr_jax.model.variables import OF_AGE
 
 Matrix = Float[np.ndarray, "rows columns"]
 
@@ -114,6 +115,31 @@ def difference(a: Structure, b: Structure) -> str:
     if set(a.processes) != set(b.processes):
         return _missing_processes(a, b)
     return problems[0] if problems else "their covariates belong to different animals. Fit both to the same data"
+
+
+def _standardised(values: Matrix) -> Matrix:
+    """Free of their units, and of the rounding that a change of units leaves."""
+    spread = np.nanmax(values) - np.nanmin(values)
+    return ((values - np.nanmin(values)) / (spread or 1)).round(7)
+
+
+def _descriptors(structure: Structure, data: Histories) -> list[Matrix]:
+    """By animal, all that the model takes from these data besides the histories."""
+    variables = structure.variables(data)
+    of_study = [data.intervals, *map(_standardised, variables.occasions.values())]
+    ages = [data.initial_age] if set(variables.names) & set(OF_AGE) else []
+    return [
+        *(np.broadcast_to(values, (len(data.codes), len(values))) for values in of_study),
+        *map(_standardised, [*variables.attributes.values(), *variables.covariates.values()]),
+        *ages,
+        data.sampled,
+        data.searched,
+    ]
+
+
+def same_variables(a: Structure, b: Structure) -> bool:
+    """Whether the variables of `a`, the intervals and the surveys are the same in the data of `b`."""
+    return a.data is b.data or _same(a, b, _descriptors(a, a.data), _descriptors(a, b.data))
 
 
 def _renamed(x: Axis, y: Axis) -> bool:

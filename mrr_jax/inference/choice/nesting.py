@@ -2,19 +2,37 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Mapping
+from functools import cache
+from typing import NamedTuple
+
 import numpy as np
-from jaxtyping import Float
 
 from mrr_jax.errors import DataError, ModelError
-from mrr_jax.model.parameters import Distribution, Predictor
-from mrr_jax.model.processes.base import linear_moments
-from mrr_jax.model.reference import Cells
+from mrr_jax.inference.choice import nested_processes
+from mrr_jax.inference.choice.comparable import same_variables
+from mrr_jax.inference.choice.nested_processes import matches, spans
+from mrr_jax.inference.choice.trial import Trial, shared_cells
+from mrr_jax.inference.estimate import PROMISED_ERROR, Estimate
 from mrr_jax.model.structure import Structure
-from mrr_jax.model.variables import AT_MARKING, MIXTURE, START, Frame, Timing
-
-Matrix = Float[np.ndarray, "rows coefficients"]
 
 _MOST_CELLS = 20_000
+_SCREENING_CELLS = 300  # enough to tell most models apart, at about a millisecond a pair
+
+
+class Fitted(NamedTuple):
+    """A model bound to data, and its estimate."""
+
+    structure: Structure
+    estimate: Estimate
+
+
+class Shortfall(NamedTuple):
+    """A fit whose log-likelihood is lower, by `gap`, than that of a model that is nested in it."""
+
+    richer: str
+    nested: str
+    gap: float
 
 
 def random_effects(structure: Structure) -> set[str]:
@@ -22,115 +40,122 @@ def random_effects(structure: Structure) -> set[str]:
     return {sd.name for block in structure.blocks for sd in block.random.values()}
 
 
-def _within(small: Structure, of_small: Matrix, large: Structure, of_large: Matrix) -> bool:
-    """Whether every value that the small predictor can take, the large one can take too."""
-    offset = of_small @ np.nan_to_num(small.fixed) - of_large @ np.nan_to_num(large.fixed)
-    wanted, basis = np.column_stack([of_small[:, small.free], offset]), of_large[:, large.free]
-    basis = basis[:, basis.any(axis=0)]
-    basis = basis / np.linalg.norm(basis, axis=0)
-    rest = wanted - basis @ np.linalg.lstsq(basis, wanted)[0]
-    return bool((np.linalg.norm(rest, axis=0) <= 1e-6 * np.linalg.norm(wanted, axis=0) + 1e-9).all())
+def _scalars(structure: Structure) -> dict[str, float]:
+    """The fixed value of each random effect's log sd, correlation and latent class's share; NaN if estimated."""
+    sds = random_effects(structure)
+    blocks = [x for x in structure.blocks if x.name in sds or x.part.link == "atanh" or x in structure.shares]
+    return {block.name: structure.fixed[block.start] for block in blocks}
 
 
-class _Designs:
-    """A model's designs on the other model's data, with every covariate at some value that was measured."""
-
-    def __init__(self, structure: Structure, other: Structure) -> None:
-        self.structure, self.variables = structure, structure.variables(other.data)
-
-    def frame(self, names: tuple[str, ...], timing: Timing, cells: Cells, ahead: int = 0) -> Frame:
-        frame = self.variables.frame(names, timing, cells.animal, cells.t + ahead)
-        for name in names:
-            # Seeded by the name, so that both models get the same draws.
-            random = np.random.default_rng(list(name.encode()))
-            if name in self.variables.covariates:
-                values = self.variables.covariates[name]
-                frame[name] = random.choice(values[~np.isnan(values)], len(cells.t))
-            elif name == MIXTURE and self.structure.shares:
-                frame[name] = random.integers(self.structure.spec.mixtures, size=len(cells.t)).astype(float)
-        return frame
-
-    def matrix(self, predictor: Predictor, frame: Frame, rows: int) -> Matrix:
-        """The fixed effects only."""
-        matrix = np.zeros((rows, self.structure.size))
-        if isinstance(predictor, int):
-            matrix[:, predictor] = 1
-        for block in () if isinstance(predictor, int) else predictor:
-            slots, values = block.entries(frame, rows, own_effect=0.0)
-            np.add.at(matrix, (np.arange(rows)[:, None], slots), values * (slots < self.structure.public.stop))
-        return matrix
-
-    def law(self, name: str, law: Distribution, timing: Timing, cells: Cells) -> list[Matrix]:
-        """Its predictors, with a linear law's offset and slope made into the one mean that they give."""
-        frame = self.frame(
-            (*law.variables, name), law.timing if timing.opens_interval else timing, cells, law.form.ahead
-        )
-        matrices = [self.matrix(x, frame, len(cells.t)) for x in law.predictors]
-        if law.form.moments is linear_moments:
-            previous = self.structure.processes[name].to_model_scale(frame[name])
-            matrices[:2] = [matrices[0] + previous[:, None] * matrices[1]]
-        return matrices if law.correlated else [*matrices, 0 * matrices[0]]
+def _scalar_obstacle(small: Structure, large: Structure) -> str:
+    own = _scalars(small)
+    other = _scalars(large)
+    for name in sorted({*own, *other}):
+        is_correlation = name.endswith("correlation")
+        is_random_effect = name.endswith("_sd")
+        if not (is_correlation or is_random_effect or small.shares):
+            continue  # a single class is matched by any shares of equal classes
+        # What a model lacks is fixed at none: a correlation of 0, or an sd or odds whose log is -inf.
+        absent = 0.0 if is_correlation else -np.inf
+        available = other.get(name, absent)
+        if not np.isnan(available) and own.get(name, absent) != available:
+            what = "random effect" if is_random_effect else "value of"
+            return f"the {what} {name}" if name in own else f"the absence of {name}, which it fixes"
+    return ""
 
 
-def _cells(structure: Structure, timing: Timing) -> Cells:
-    cells = structure.reference.cells(timing)
-    cells = cells.where(cells.weight > 0)
-    return cells.where(np.random.default_rng(0).permutation(len(cells.t))[:_MOST_CELLS])
-
-
-def _rate_is_nested(name: str, small: _Designs, large: _Designs) -> bool:
-    rates = [x.structure.probabilities[name] for x in (small, large)]
-    cells = _cells(large.structure, rates[1].timing)
-    held, also_held = (rate.fixed_at(large.variables, cells.animal, cells.t) for rate in rates)
-    if (held != also_held)[~np.isnan(also_held)].any():
+def _rate_is_nested(name: str, small: Trial, large: Trial) -> bool:
+    own_rate = small.structure.probabilities[name]
+    other_rate = large.structure.probabilities[name]
+    own = small.rate(name)
+    other = large.rate(name)
+    predictor = own.matrix @ small.theta
+    chance = np.where(np.isnan(own.fixed), own_rate.link.inverse(predictor), own.fixed)
+    estimated = np.isnan(other.fixed)
+    if not np.allclose(chance[~estimated], other.fixed[~estimated], rtol=1e-12, atol=0):
         return False
-    if not len((cells := cells.where(np.isnan(held))).t):
-        return True
-    own, other = (
-        x.matrix(rate.predictors[0], x.frame(rate.variables, rate.timing, cells), len(cells.t))
-        for x, rate in zip((small, large), rates, strict=True)
-    )
-    # Links agree only if there is no more than one value per free coefficient.
-    is_saturated = len(np.unique(own, axis=0)) <= np.linalg.matrix_rank(own[:, small.structure.free])
-    return (rates[0].link.name == rates[1].link.name or is_saturated) and _within(
-        small.structure, own, large.structure, other
+    with np.errstate(divide="ignore"):
+        wanted = other_rate.link.forward(chance)
+    if own_rate.link.name == other_rate.link.name:
+        wanted = np.where(np.isnan(own.fixed), predictor, wanted)
+    elif own_rate.block and own_rate.block.random:
+        return False  # an effect that is normal on one link's scale is not on another's
+    # A probability fixed at 0 or 1 is a limit, which needs a direction that moves those cells alone.
+    is_limit = np.isinf(wanted)
+    towards_limits = (np.sign(wanted) * is_limit)[estimated, None]
+    inside = estimated & ~is_limit
+    return matches(large.structure, other.matrix[inside], wanted[inside]) and (
+        not towards_limits.any() or spans(large.structure, other.matrix[estimated], towards_limits)
     )
 
 
-def _process_is_nested(name: str, small: _Designs, large: _Designs) -> bool:
-    own, other = (next(axis for axis in x.structure.axes if axis.name == name) for x in (small, large))
-    if getattr(own.process, "log", False) != getattr(other.process, "log", False):
-        return False
-    scales_differ = own.transition.form.uses_interval != other.transition.form.uses_interval
-    has_memory = own.transition.predictors[1] != 0 or name in own.transition.variables
-    if scales_differ and has_memory and np.ptp(large.variables.data.intervals) > 0:
-        return False
-    for a, b, timing in ((own.transition, other.transition, START), (own.initial, other.initial, AT_MARKING)):
-        if a is None or b is None:
-            continue
-        cells = _cells(large.structure, timing)
-        if a.form.moments is not b.form.moments:
-            continue  # A law that is not linear in its coefficients cannot be judged by its design.
-        pairs = zip(small.law(name, a, timing, cells), large.law(name, b, timing, cells), strict=False)
-        if not all(_within(small.structure, x, large.structure, y) for x, y in pairs):
-            return False
-    return True
+def _design_obstacle(small: Trial, large: Trial) -> str:
+    for name in small.structure.probabilities:
+        if not _rate_is_nested(name, small, large):
+            return f"its {name}"
+    for axis in small.structure.axes:
+        if not nested_processes.is_nested(axis.name, small, large):
+            return f"its process for '{axis.name}'"
+    return ""
 
 
-def obstacle(small: Structure, large: Structure) -> str:
+def obstacle(small: Fitted, large: Structure) -> str:
     """What the small model has that the large one cannot reproduce; empty if it is nested."""
-    if extra := random_effects(small) - random_effects(large):
-        return f"the random effect {min(extra)}"
-    if small.spec.correlated > large.spec.correlated:
-        return "the correlation"
+    reported = small.structure.as_reported()
+    large = large.as_reported()
+    found = _scalar_obstacle(reported, large)
+    if found:
+        return found
+    cells = shared_cells(large, _MOST_CELLS)
     try:
-        designs = _Designs(small, large), _Designs(large, large)
-        for name in small.probabilities:
-            if not _rate_is_nested(name, *designs):
-                return f"its {name}"
-        for axis in small.axes:
-            if axis.name not in large.processes or not _process_is_nested(axis.name, *designs):
-                return f"its process for '{axis.name}'"
+        other = Trial(large, large, cells)
+        found = _design_obstacle(Trial(reported, large, cells), other)
+        if found:
+            return found
+        if not same_variables(reported, large):
+            return "its variables, intervals or surveys, which differ between the two sets of data"
+        fitted = Trial(small.structure, large, cells)
+        for axis in reported.continuous:
+            if not nested_processes.reaches_slopes(axis.name, fitted, small.estimate.theta, other):
+                return f"the slope of '{axis.name}' on its previous value, which is outside the other's range"
     except (DataError, ModelError) as error:
         return f"its variables ({error})"
     return ""
+
+
+def slack(*estimates: Estimate) -> float:
+    """How far apart the search and the quadrature can put log-likelihoods that are truly equal."""
+    return PROMISED_ERROR + float(np.nansum([estimate.grid_error for estimate in estimates]))
+
+
+def _n_coefficients(structure: Structure) -> int:
+    return int(structure.free[structure.public].sum())
+
+
+def shortfalls(fits: Mapping[str, Fitted]) -> Iterator[Shortfall]:
+    """The fits that cannot be at their maximum, each with the best of the models that are nested in it."""
+    host = next(iter(fits.values())).structure
+    cells = cache(lambda: shared_cells(host, _SCREENING_CELLS))
+
+    @cache
+    def screening_trial(name: str) -> Trial:
+        return Trial(fits[name].structure.as_reported(), host, cells())
+
+    def may_be_nested(small: str, large: str) -> bool:
+        if _scalar_obstacle(fits[small].structure, fits[large].structure):
+            return False
+        try:
+            return not _design_obstacle(screening_trial(small), screening_trial(large))
+        except (DataError, ModelError):  # the host's data lack one of their variables
+            return True
+
+    best_first = sorted(fits, key=lambda name: -fits[name].estimate.loglik)
+    for name, large in fits.items():
+        for other in best_first:
+            small = fits[other]
+            gap = small.estimate.loglik - large.estimate.loglik
+            is_suspect = gap > slack(small.estimate, large.estimate)
+            is_simpler = _n_coefficients(small.structure) <= _n_coefficients(large.structure)
+            if is_suspect and is_simpler and may_be_nested(other, name) and not obstacle(small, large.structure):
+                yield Shortfall(name, other, gap)
+                break
