@@ -1,10 +1,14 @@
 """Life tables follow the study's seasons, in any unit of time."""
 
+import json
+
 import numpy as np
 import pytest
+from click.testing import CliRunner
 from scipy import special
 
 import mrr_jax as mrr
+from mrr_jax.cli.main import main
 from mrr_jax.inference.checks.growth import ages
 from mrr_jax.inference.checks.seasons import count_seasons
 from tests.checks.brute import fit_at
@@ -144,3 +148,21 @@ def test_any_unit_of_time_is_followed_to_the_end(interval, logit):
     hazard = -special.log_expit(logit)
     assert life["estimate"] == pytest.approx(1 / hazard, rel=1e-5)
     assert life["se"] == pytest.approx(0.01 * special.expit(-logit) / hazard**2, rel=1e-3)
+
+
+def test_the_command_chooses_the_season(tmp_path):
+    fit_at(mrr.Model(survival="0 + season"), design([1 / 6, 5 / 6] * 3), BY_SEASON).save(tmp_path / "fit.json")
+    words = ["survivorship", str(tmp_path / "fit.json"), "--life-expectancy", "--from-season", "winter", "--json"]
+    (row,) = json.loads(CliRunner().invoke(main, words).stdout)
+    assert row["from_season"] == "winter"
+    assert row["estimate"] == pytest.approx(expectancy([WINTER, SUMMER], [5 / 6, 1 / 6]), rel=1e-5)
+
+
+def test_the_growth_check_groups_daily_ages_in_units_of_years():
+    codes = np.ones((5, 60), int)
+    mass = np.random.default_rng(0).normal(size=codes.shape)
+    data = mrr.Histories(codes, covariates={"mass": mass}, intervals=[1 / 365.25] * 59)
+    fit = fit_at(mrr.Model(survival="mass", covariates={"mass": mrr.IID()}), data, {})
+    table = fit.growth_check(seed=1, replicates=2, quantiles=[0.5])
+    np.testing.assert_allclose(table["age"] * 365.25, np.arange(0, 60, 2), atol=1e-4)
+    assert (table["n"] == 10).all()

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import mrr_jax as mrr
+from tests.checks.brute import fit_at
 
 N, T = 4000, 7
 MALE = np.arange(N) % 2 == 1
@@ -174,3 +175,16 @@ OF_FIRST_RELEASE = {
 @pytest.mark.parametrize("name", SEEDED)
 def test_seeds_give_the_data_of_the_first_release(name):
     assert fingerprint(SEEDED[name]()) == OF_FIRST_RELEASE[name]
+
+
+def test_the_growth_check_accepts_a_true_model_when_males_are_seldom_weighed():
+    model = mrr.Model(survival="mass", covariates={"mass": mrr.IID(by="sex")})
+    truth = {"survival:Intercept": 1.5, "recapture:Intercept": 1.0, "mass.mean:sex[M]": 10}
+    complete = simulated(model, study(), **truth)
+    skipped = MALE[:, None] & (ages(complete) > 0) & (np.random.default_rng(0).random((N, T)) > 0.08)
+    mass = np.where(skipped, np.nan, complete.covariates["mass"])
+    data = mrr.Histories(complete.codes, covariates={"mass": mass}, attributes=complete.attributes)
+    table = fit_at(model, data, truth).growth_check(seed=1, replicates=20, quantiles=[0.75])
+    later = table[table["age"] > 0]
+    # 93% of those weighed are female, so the upper quartile is the females' 81% quantile. With all males it is 10.
+    np.testing.assert_allclose(later[["observed", "simulated"]], 0.88, atol=0.3)
