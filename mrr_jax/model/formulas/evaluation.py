@@ -106,17 +106,31 @@ def _elementwise(function: Callable[..., np.ndarray], *operands: Value) -> Value
     if any(isinstance(x, Vector) for x in operands):
         if any(has_rows):
             raise ValueError("it pairs a variable with several values at once. To test for any of them, write %in%")
+        if len({x.items.size for x in operands if isinstance(x, Vector)}) > 1:
+            raise ValueError("it pairs lists of different lengths")
         return Vector(function(*operands))
     if any(plain(x).ndim == 2 for x in operands):  # the columns of a spline, each with the same row of the rest
         operands = tuple(plain(x)[:, None] if plain(x).ndim == 1 else x for x in operands)
     return np.asarray(function(*operands))
 
 
-def _setting(value: Value) -> Any:
-    """A transform's argument as a Python number, text or list."""
+def _setting(value: Value, keyword: str = "") -> Any:
+    """A transform's argument as a Python number or list, or as text where that is what it takes."""
     if not isinstance(value, Vector) and plain(value).ndim:
         raise ValueError("only its first argument can be a variable")
+    if not is_numeric(plain(value)) and keyword not in ("extrapolation", "constraints"):
+        raise ValueError("knots, degrees and scales are numbers, written without quotes")
     return plain(value).tolist()
+
+
+def _transformed(name: str, value: Value) -> np.ndarray:
+    """What a transform works on. Only scaling can take several columns."""
+    x = numbers(value)
+    if x.ndim == 1 or name in ("scale", "center"):
+        return x
+    if x.shape[1] > 1:
+        raise ValueError(f"{name} takes one column, not several")
+    return x[:, 0]
 
 
 def _apply(name: str, function: Callable, arguments: list, keywords: dict[str, Any]) -> Any:
@@ -125,7 +139,11 @@ def _apply(name: str, function: Callable, arguments: list, keywords: dict[str, A
     try:
         signature.bind(*arguments, **keywords)
     except TypeError:
-        usual = [x.name.replace("_", ".") for x in signature.parameters.values() if x.kind is x.POSITIONAL_OR_KEYWORD]
+        usual = [
+            x.name.replace("_knots", ".knots")
+            for x in signature.parameters.values()
+            if x.kind is x.POSITIONAL_OR_KEYWORD
+        ]
         raise ValueError(f"the arguments of {name} are ({', '.join(usual)})") from None
     return function(*arguments, **keywords)
 
@@ -214,9 +232,10 @@ class Evaluation:
         if name in FACTOR_MAKERS:
             arguments[0] = self._category(node, arguments[0])
             return _apply(name, FACTOR_MAKERS[name], arguments, keywords)
-        settings = {key: _setting(value) for key, value in keywords.items()}
+        settings = {key: _setting(value, key) for key, value in keywords.items()}
         settings["_state"] = self.memory.transforms.setdefault(node, {})
-        return _apply(name, TRANSFORMATIONS[name], [numbers(arguments[0]), *map(_setting, arguments[1:])], settings)
+        arguments = [_transformed(name, arguments[0]), *map(_setting, arguments[1:])]
+        return _apply(name, TRANSFORMATIONS[name], arguments, settings)
 
     def _function(self, name: str) -> Callable[..., Value]:
         if name in _MATHS:

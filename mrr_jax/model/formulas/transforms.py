@@ -31,6 +31,8 @@ def _count(value: Any, least: int = 1) -> int:
 def _from_formulaic(name: str, x: Values, **options: Any) -> np.ndarray:
     result = TRANSFORMS[name](x, **options)
     if isinstance(result, dict):
+        if not result:
+            raise ValueError("it gives no column. Raise df")
         return np.column_stack(list(result.values()))
     return np.asarray(result)
 
