@@ -192,16 +192,11 @@ class Histories:
 
         return m_array(self)
 
-    def write(
-        self, path: str | os.PathLike[str], *, layout: Literal["long", "wide"] | None = None, overwrite: bool = False
-    ) -> None:
-        """Write a file that reads back equal: CSV, long by default, or MARK's format for a .inp name.
-
-        A file that this method wrote is replaced. Any other, such as field records, is replaced only with `overwrite`.
-        """
+    def write(self, path: str | os.PathLike[str], *, layout: Literal["long", "wide"] | None = None) -> None:
+        """Write a file that reads back equal: CSV, long by default, or MARK's format for a .inp name."""
         from mrr_jax.data.writing.write import write
 
-        write(self, path, layout, overwrite)
+        write(self, path, layout)
 
     def _arguments(self) -> dict[str, Any]:
         """The constructor's arguments that rebuild these data."""

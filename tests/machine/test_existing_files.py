@@ -29,7 +29,7 @@ def fit(monkeypatch):
 
 @pytest.mark.parametrize("content", OTHER_FILES.values(), ids=OTHER_FILES)
 def test_other_files_are_kept_whatever_their_name(fit, tmp_path, content):
-    writers = {"fit.json": fit.save, "report.html": fit.report, "data.csv": fit.data.write, "data.inp": fit.data.write}
+    writers = {"fit.json": fit.save, "report.html": fit.report}
     for name, write in writers.items():
         path = tmp_path / name
         path.write_bytes(content)
@@ -41,7 +41,7 @@ def test_other_files_are_kept_whatever_their_name(fit, tmp_path, content):
 def test_overwrite_replaces_anything_and_each_kind_replaces_only_itself(fit, tmp_path):
     path = tmp_path / "mine.csv"
     path.write_text(FIELD_RECORDS)
-    writers = [fit.save, fit.report, fit.data.write]
+    writers = [fit.save, fit.report]
     for write in writers:
         write(path, overwrite=True)
         content = path.read_bytes()
@@ -51,7 +51,6 @@ def test_overwrite_replaces_anything_and_each_kind_replaces_only_itself(fit, tmp
                     other(path)
         write(path)
         assert path.read_bytes() == content
-    assert mrr.read(path) == fit.data
 
 
 def test_a_released_fit_and_an_empty_file_are_replaced(fit, tmp_path):

@@ -22,5 +22,5 @@ def convert(file: str, output: Path, wide: bool, force: bool, overwrite: bool, *
     if output.exists() and not (force or overwrite):
         raise click.UsageError(f"{output} exists. Choose another name, or add --force to replace it.")
     data = read_data(file, options)
-    data.write(output, layout="wide" if wide else None, overwrite=force or overwrite)
+    data.write(output, layout="wide" if wide else None)
     click.echo(f"Wrote {data.n_animals:,} animals and {data.n_occasions:,} occasions to {output}.")

@@ -6,14 +6,12 @@ import io
 import os
 from pathlib import Path
 
-from mrr_jax.data.description import KEY
 from mrr_jax.data.histories import Histories
 from mrr_jax.data.read import read_named
 from mrr_jax.data.writing.mark import inp_text
 from mrr_jax.data.writing.plan import Plan
 from mrr_jax.data.writing.tables import long_text, wide_text
 from mrr_jax.errors import DataError
-from mrr_jax.files import Kind, check_replaceable
 
 
 def _reads_back(text: str, name: str, data: Histories) -> bool:
@@ -23,28 +21,8 @@ def _reads_back(text: str, name: str, data: Histories) -> bool:
         return False
 
 
-def _was_written_here(path: Path) -> bool:
-    """Whether a file holds the description that `write` adds, or else is just what `write` makes of its data."""
-    text = path.read_text(encoding="utf-8", errors="replace")
-    if path.suffix.lower() == ".inp":
-        return f"/* {KEY} {{" in text
-    if not text.startswith("id,"):
-        return False
-    if f",{KEY}\n" in text and '"{""options"":' in text:  # the description's header and its cell
-        return True
-    try:
-        plan = Plan(read_named(io.StringIO(text), path.name, {}), described=False)
-    except DataError:
-        return False
-    return any(writer(plan) == text for writer in (long_text, wide_text))
-
-
-_WRITTEN_DATA = Kind("a data file as mrr_jax writes them", _was_written_here)
-
-
-def write(data: Histories, path: str | os.PathLike[str], layout: str | None, overwrite: bool) -> None:
+def write(data: Histories, path: str | os.PathLike[str], layout: str | None) -> None:
     """See `Histories.write`."""
-    check_replaceable(path, _WRITTEN_DATA, overwrite)
     target = Path(path).expanduser()
     writers = {
         (".csv", None): long_text,
