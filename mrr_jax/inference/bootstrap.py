@@ -127,8 +127,9 @@ def determined(job: BootstrapJob, record: Record, values: Rows, gradients: Gradi
     original, size = job.estimate.uncertainty, job.structure.size
     assert original is not None
     if any(name in record for name in _FLAT):
-        flat = {name: np.reshape(record.get(name, []), (-1, size)).T for name in _FLAT}
-        reasons = Uncertainty(np.zeros((size, size)), original.scale, *(flat[name] for name in _FLAT)).judge(gradients)[1]
+        boundary, confounded, no_data = (np.reshape(record.get(name, []), (-1, size)).T for name in _FLAT)
+        own = Uncertainty(np.zeros((size, size)), original.scale, boundary, confounded, no_data)
+        reasons = own.judge(gradients)[1]
         edges = Edges(job.structure, job.structure.free)
         values = np.where(reasons == BOUNDARY, limits(edges, np.array(record["theta"]), gradients), values)
         values = np.where(np.isin(reasons, [CONFOUNDED, NO_DATA]), np.nan, values)

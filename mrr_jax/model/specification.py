@@ -11,12 +11,12 @@ from types import MappingProxyType
 from typing import Any, TypeVar
 
 from mrr_jax.errors import ModelError, suggestion
+from mrr_jax.mark_names import our_name
 from mrr_jax.model.links import LINKS
 from mrr_jax.model.processes.base import BaseProcess, check_formula
 
 RATES = ("survival", "recapture", "recovery")
 # What MARK, RMark and marked call each probability, in lower case.
-_MARK_NAMES = {"phi": "survival", "s": "survival", "p": "recapture", "r": "recovery"}
 _Class = TypeVar("_Class", bound=type)
 
 
@@ -44,8 +44,8 @@ def _rebuild(cls: type, arguments: dict[str, Any]) -> Any:
 
 
 def _unknown_keyword(name: str, known: list[str]) -> ModelError:
-    if name.lower() in _MARK_NAMES:
-        advice = f"What MARK calls {name} is {_MARK_NAMES[name.lower()]}= here."
+    if our_name(name):
+        advice = f"What MARK calls {name} is {our_name(name)}= here."
     elif name.lower() == "psi":
         advice = "Moves between states are a process: covariates={'site': States(transitions='1')}."
     else:

@@ -55,6 +55,11 @@ def grid_problem(estimate: Estimate) -> str:
     )
 
 
+def _class_name(row: dict) -> str:
+    levels = (f"{level:.12g}" if isinstance(level, float) else level for level in row.values())
+    return " and ".join(f"{name} {level}" for name, level in zip(row, levels, strict=True))
+
+
 def _places(structure: Structure, estimate: Estimate, names: pd.Index, reason: str) -> Iterator[str]:
     """The probabilities, by occasion and class, that lack a standard error for this reason."""
     for rate in structure.probabilities.values():
@@ -65,7 +70,7 @@ def _places(structure: Structure, estimate: Estimate, names: pd.Index, reason: s
             ]
             rows = found.inputs[classes][found.table(estimate).iloc[:, -1] == reason].drop_duplicates()
             for row in filter(None, rows.to_dict("records")):
-                yield f"{rate.name} at " + " and ".join(f"{name} {level}" for name, level in row.items())
+                yield f"{rate.name} at {_class_name(row)}"
 
 
 def _without_errors(structure: Structure, estimate: Estimate) -> Iterator[str]:
@@ -111,7 +116,7 @@ def _no_long_run(structure: Structure, estimate: Estimate) -> Iterator[str]:
         lacking = terms.has_no_mean()
         if lacking.any() and not estimate.problem:
             rows = terms.classes[lacking].to_dict("records")
-            classes = listing(" and ".join(f"{name} {level}" for name, level in row.items()) for row in rows if row)
+            classes = listing(_class_name(row) for row in rows if row)
             yield (
                 f"The data do not show that the growth of {axis.name} slows down{classes and ' for '}{classes}: a "
                 "slope of 1, or a rate of 0, fits too. So there is no mean to return to, and no long-run mean or "

@@ -71,11 +71,9 @@ def test_the_season_is_named_and_bad_choices_are_refused():
             fit.survivorship(**bad)
 
 
-def test_equal_intervals_are_drawn_at_random_unless_a_season_is_chosen():
+def test_seasons_of_equal_length_come_in_turn():
     fit = fit_at(mrr.Model(survival="0 + season"), design([0.5] * 6), BY_SEASON)
-    with pytest.warns(mrr.FitWarning, match="from_season="):
-        drawn = fit.survivorship(horizon=1)
-    assert drawn["estimate"][2] == pytest.approx(np.mean(np.sqrt([SUMMER, WINTER])) ** 2)
+    np.testing.assert_allclose(fit.survivorship(horizon=1)["estimate"], np.sqrt([1, SUMMER, SUMMER * WINTER]))
     assert fit.survivorship(horizon=1, from_season="winter")["estimate"][2] == pytest.approx(np.sqrt(SUMMER * WINTER))
     with pytest.raises(mrr.ModelError, match="needs seasons"):
         fit_at(mrr.Model(), design([1] * 3, list("abcd")), {}).survivorship(from_season=1)

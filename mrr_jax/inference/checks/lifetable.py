@@ -91,7 +91,7 @@ class Lives:
         used = list(structure.probabilities["survival"].variables)
         used += [name for axis in self.axes for name in axis.transition.variables]
         self.timetable = Timetable(structure, when, set(used) - (set(given) - {"age"}))
-        self.cautions = self.timetable.cautions + [
+        self.cautions = [
             f"{name}= is held for the animal's whole life. To start in one season and go on through the others, "
             "use from_season=."
             for name in given

@@ -43,12 +43,10 @@ class Timetable:
 
     Attributes:
         n_seasons: The number of intervals in the study's round.
-        cautions: What the user should know of the choice that was made.
     """
 
     def __init__(self, structure: Structure, when: Schedule, changing: Collection[str]) -> None:
         self.when = when
-        self.cautions: list[str] = []
         self._structure = structure
         self._data = structure.data
         self._variables = structure.reference.variables
@@ -68,13 +66,7 @@ class Timetable:
 
     def _count_seasons(self, changing: Collection[str]) -> int:
         names = [name for name in self._data.occasions if name in changing and period_of(self._column(name)) > 1]
-        if are_equal(self._lengths) and self.when.from_season is None:
-            if names and self.when.start is None and self.when.during is None:
-                first = self._data.times[0]
-                self.cautions.append(
-                    f"'{names[0]}' repeats as seasons do, but with equal intervals each step is drawn from all of "
-                    f"them at random. To follow the seasons in order, say which comes first: from_season={first}."
-                )
+        if are_equal(self._lengths) and not names and self.when.from_season is None:
             return 1
         names = names or [name for name in self._labelling() if self.when.from_season is not None]
         return count_seasons(self._lengths, map(self._column, names), exactly="age" in changing)
