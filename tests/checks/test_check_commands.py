@@ -92,3 +92,11 @@ def test_each_command_prints_the_library_table(folder, small_fit):
     for words, expected in pairs:
         pd.testing.assert_frame_equal(table(*words), expected, check_dtype=False, rtol=1e-4)
     assert "not both" in run("impute", small, "--csv", "--json", code=2).stderr
+
+
+def test_compare_reports_a_richer_model_that_fits_worse(tmp_path):
+    data = mrr.Histories(brute.CODES)
+    for name, formula, loglik in (("plain", "1", -100.0), ("stuck", "Time", -104.0)):
+        brute.fit_at(mrr.Model(survival=formula), data, {}, loglik=loglik).save(tmp_path / f"{name}.json")
+    result = run("compare", tmp_path / "plain.json", tmp_path / "stuck.json", code=3)
+    assert "fits worse than" in " ".join(result.stderr.split())

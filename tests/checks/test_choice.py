@@ -1,10 +1,13 @@
 """Ranking, refusing, testing and averaging fits."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import special, stats
 
 import mrr_jax as mrr
+from mrr_jax.inference.few_years import between_occasions
 from tests.checks.brute import fit_at
 from tests.report.families import herd
 
@@ -205,3 +208,12 @@ def test_an_average_lists_only_rows_at_which_every_model_applies():
     rows = [mrr.model_average(fits, "recapture"), fits[2].predict("recapture")]
     pairs = [set(zip(x["time"], x["age"], strict=True)) for x in rows]
     assert pairs[0] <= pairs[1] and {pair for pair in pairs[1] if pair[0] != 2007} <= pairs[0]
+
+
+def test_an_average_allows_for_few_years_as_a_prediction_does():
+    fit = made(survival="(1|time)")
+    known = replace(fit._uncertainty, between=between_occasions(fit._structure))
+    few = mrr.Fit(fit._structure, replace(fit._estimate, uncertainty=known))
+    averaged = mrr.model_average([few], time=None)
+    np.testing.assert_allclose(averaged, few.predict(time=None), rtol=1e-6)
+    assert averaged["upper"][0] > fit.predict(time=None)["upper"][0]

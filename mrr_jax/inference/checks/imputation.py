@@ -88,7 +88,7 @@ def _blank_undetermined(
         for column in own.values():
             column[unknown] = np.nan
         first += len(own)
-    return moves.any(axis=0)
+    return np.logical_or.reduce(moves)
 
 
 def impute(structure: Structure, estimate: Estimate, level: float) -> Incomplete:

@@ -34,6 +34,14 @@ class Average(NamedTuple):
     undetermined: Bool[np.ndarray, "models rows"]
 
 
+class _OneModel(NamedTuple):
+    """`widening` is how much further than a normal one its interval reaches, because its occasions are few."""
+
+    value: Rows
+    se: Rows
+    widening: Rows
+
+
 def _predicted(fitted: Fitted, parameter: str, at: pd.DataFrame, is_typical: bool) -> Prediction:
     """With `is_typical`, any random time effects are 0, also in rows that have an occasion."""
     structure, estimate = fitted
@@ -53,7 +61,7 @@ def _natural(prediction: Prediction) -> tuple[Rows, Float[np.ndarray, "rows coef
     return value, np.maximum(slope, _TINY)[:, None] * prediction.gradients
 
 
-def _one_model(fitted: Fitted, parameter: str, at: pd.DataFrame, is_typical: bool) -> tuple[Rows, Rows]:
+def _one_model(fitted: Fitted, parameter: str, at: pd.DataFrame, is_typical: bool, z: float) -> _OneModel:
     """Values and standard errors. Latent classes mean nothing to other models, so they are averaged."""
     structure, estimate = fitted
     assert estimate.uncertainty is not None
@@ -66,8 +74,13 @@ def _one_model(fitted: Fitted, parameter: str, at: pd.DataFrame, is_typical: boo
         value = shares @ value[rows]
     # Survival per year from daily surveys can be so small that its variance would underflow.
     sizes = np.abs(gradients).max(axis=1, initial=_TINY)
-    se, note = estimate.uncertainty.judge(gradients / sizes[:, None])
-    return np.where(np.isin(note, ["", BOUNDARY, FIXED]), value, np.nan), np.where(note == FIXED, 0, se * sizes)
+    gradients = gradients / sizes[:, None]
+    se, note = estimate.uncertainty.judge(gradients)
+    return _OneModel(
+        value=np.where(np.isin(note, ["", BOUNDARY, FIXED]), value, np.nan),
+        se=np.where(note == FIXED, 0, se * sizes),
+        widening=np.where(note == "", estimate.uncertainty.allowance(gradients).reach(z) / z, 1),
+    )
 
 
 def _with_finest(fits: Sequence[Fitted], parameter: str, given: pd.DataFrame, needed: set[str]) -> pd.DataFrame:
@@ -148,12 +161,16 @@ def average(
         raise ModelError("A standard deviation on the log scale cannot be averaged with one in the data's units.")
 
     at = _inputs(rows, outcome)
-    values, ses = np.array([_one_model(fitted, parameter, at, is_typical) for fitted in fits]).transpose(1, 0, 2)
+    z = normal_quantile(level)
+    models = [_one_model(fitted, parameter, at, is_typical, z) for fitted in fits]
+    values = np.array([model.value for model in models])
+    ses = np.sqrt(c_hat) * np.array([model.se for model in models])
     weight = np.where(np.isnan(values + ses) & (weights < _NEGLIGIBLE)[:, None], 0, weights[:, None])
     weight /= weight.sum(axis=0)
-    mean, se = _pooled(values, np.sqrt(c_hat) * ses, weight)
+    mean, se = _pooled(values, ses, weight)
+    _, widened = _pooled(values, ses * [model.widening for model in models], weight)
 
-    reach = normal_quantile(level) * se * np.array([[-1], [1]])
+    reach = z * widened * np.array([[-1], [1]])
     with np.errstate(all="ignore"):
         if outcome or parameter in fits[0].structure.probabilities:
             lower, upper = special.expit(special.logit(mean) + reach / (mean * (1 - mean)))
