@@ -140,11 +140,11 @@ BOLD_RECAPTURE = 0.85
 
 FAMILIES = {
     "sex": Family(
-        mrr.Model(survival="sex"),
+        mrr.Model(survival="sex", recovery="1"),
         replace(BASE, male_survival=EFFECT),
         (
             predicted("survival, males", RAISED_SURVIVAL, "survival", sex="M"),
-            coefficient("effect of sex", EFFECT, "survival:sex[M]"),
+            coefficient("effect of sex", EFFECT, "survival:sex[T.M]"),
             RECAPTURE,
             predicted("recovery", BASE.recovery, "recovery"),
         ),
@@ -164,7 +164,7 @@ FAMILIES = {
         replace(BASE, juvenile_survival=-EFFECT),
         (
             predicted("survival, young", _shifted(BASE.survival, -EFFECT), "survival", age_class="young"),
-            coefficient("effect of age", EFFECT, "survival:age_class[adult]"),
+            coefficient("effect of age", EFFECT, "survival:age_class[T.adult]"),
         ),
         CHEAP,
     ),
@@ -187,7 +187,7 @@ FAMILIES = {
         replace(BASE, site_survival=EFFECT),
         (
             predicted("survival in B", RAISED_SURVIVAL, "survival", site="B"),
-            coefficient("effect of site", EFFECT, "survival:site[B]"),
+            coefficient("effect of site", EFFECT, "survival:site[T.B]"),
             Quantity("move from A to B", BASE.moving, lambda fit: fit.predict("site", site="A").query("to == 'B'")),
         ),
         CHEAP,
@@ -230,10 +230,7 @@ FAMILIES = {
 
 def _covers(quantity: Quantity, fit: mrr.Fit) -> bool | None:
     """None if there is no interval."""
-    try:
-        (row,) = quantity.row(fit).to_dict("records")
-    except mrr.ModelError:  # as for the recovery of a study that found no dead
-        return None
+    (row,) = quantity.row(fit).to_dict("records")
     if np.isnan([row["lower"], row["upper"]]).any():
         return None
     return bool(row["lower"] <= quantity.truth <= row["upper"])

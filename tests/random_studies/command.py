@@ -98,7 +98,7 @@ def _replay(seed: int) -> int:
         print("".join(map(str, codes)), study.counts[row], "FM"[study.is_male[row]], study.initial_age[row], *values)
     shown = running.attempt(lambda: print(case.rich.fit().summary()))
     print(shown.detail)
-    record = running.run(seed, is_thorough=True, is_verbose=True)
+    record = running.run(seed, is_primed=False, is_thorough=True, is_verbose=True)
     print(json.dumps(record, indent=2))
     return int(bool(running.failures(record)))
 

@@ -15,7 +15,7 @@ from tests.random_studies.simulator import Population, Protocol, simulate
 
 @dataclass(frozen=True)
 class Case:
-    """What one seed stands for."""
+    """What one seed stands for. Priming pays only if many like it follow in the process."""
 
     seed: int
     family: str
@@ -23,6 +23,7 @@ class Case:
     protocol: Protocol
     rich: Analysis
     simple: Analysis
+    is_primed: bool = True
 
 
 def stream(seed: int, purpose: str) -> Random:

@@ -44,7 +44,8 @@ class UndecidedError(Exception):
 
 def fitted(case: Case, analysis: Analysis, **options) -> mrr.Fit:
     """The fit. A refusal leaves the property undecided."""
-    prime(FAMILIES[case.family], analysis)
+    if case.is_primed:
+        prime(FAMILIES[case.family], analysis)
     try:
         return analysis.fit(**options)
     except REFUSALS as refusal:

@@ -6,6 +6,7 @@ import time
 import traceback
 import warnings
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -53,10 +54,10 @@ def attempt(action: Callable[[], Any], is_verbose: bool = False) -> Attempt:
     return result
 
 
-def run(seed: int, *, is_thorough: bool = False, is_verbose: bool = False) -> dict:
+def run(seed: int, *, is_primed: bool = True, is_thorough: bool = False, is_verbose: bool = False) -> dict:
     """The record of one study, for a line of JSON. Its seconds are of processor time, compiling included."""
     began = time.process_time()
-    case = draw(seed)
+    case = replace(draw(seed), is_primed=is_primed)
     first = attempt(partial(fitted, case, case.rich), is_verbose)
     fit: mrr.Fit | None = first.value
     if first.outcome == PASSED and not fit.converged:

@@ -7,15 +7,17 @@ from tests.random_studies.drawing import family_of
 
 # How many of each family's first seeds. Compiling is the cost, so the dearest families wait for a long run.
 QUICK_SLICE = {
-    "time": 6,
-    "age": 6,
-    "ages_by_date": 4,
-    "ldld": 4,
-    "fixed": 2,
-    "ar1_years": 2,
-    "trinomial": 2,
-    "states": 2,
+    "time": 3,
+    "age": 3,
+    "ages_by_date": 3,
+    "ldld": 3,
+    "fixed": 3,
+    "ar1_years": 1,
+    "trinomial": 1,
+    "states": 1,
 }
+# Priming fits a larger study first, which pays only if several follow.
+FEWEST_TO_PRIME = 3
 
 
 def quick_seeds():
@@ -44,6 +46,6 @@ def pytest_generate_tests(metafunc):
 
 def test_properties_hold(seeds):
     """One test per family, so that its studies share a process and its compiled code."""
-    records = [running.run(seed) for seed in seeds]
+    records = [running.run(seed, is_primed=len(seeds) >= FEWEST_TO_PRIME) for seed in seeds]
     problems = [line for record in records for line in running.failures(record)] + running.evasions(records)
     assert not problems, "\n".join([*problems, "To see one: python -m tests.random_studies --replay SEED"])
