@@ -15,7 +15,7 @@ from mrr_jax.display import Summary
 from mrr_jax.errors import FitWarning, ModelError
 from mrr_jax.inference import prediction
 from mrr_jax.inference.cases import crossed
-from mrr_jax.inference.estimate import Estimate, Uncertainty
+from mrr_jax.inference.estimate import CONFOUNDED, NO_DATA, Estimate, Uncertainty
 from mrr_jax.inference.without_data import simulation_caution, with_stand_ins
 from mrr_jax.model.grid import Grid
 from mrr_jax.model.parameters import Theta
@@ -87,7 +87,11 @@ class FitBase:
 
     @property
     def params(self) -> pd.Series:
-        """The coefficients by name, in the data's units."""
+        """The coefficients by name, in the data's units.
+
+        They are one point at which the likelihood is highest, so `start=` and `Model.likelihood` take them. Where
+        `se` is NaN other values fit as well, and the summary shows no estimate or says "boundary".
+        """
         values = self._structure.coefficients(self._estimate.theta)
         return pd.Series(values, list(self._structure.names), name="estimate")
 
@@ -107,9 +111,15 @@ class FitBase:
 
     @property
     def random_sd(self) -> pd.Series:
-        """The random effects' standard deviations, by names such as "survival:time" and "recapture:id"."""
+        """The random effects' standard deviations, by names such as "survival:time" and "recapture:id".
+
+        One that the data do not determine is NaN, and `warnings` says why.
+        """
         sds = {f"{block.name}:{by}": sd.start for block in self._structure.blocks for by, sd in block.random.items()}
-        return pd.Series(np.exp(self._estimate.theta[list(sds.values())]), list(sds), name="sd")
+        slots = list(sds.values())
+        reasons = self._uncertainty.judge(np.eye(self._structure.size)[slots])[1]
+        values = np.where(np.isin(reasons, [CONFOUNDED, NO_DATA]), np.nan, np.exp(self._estimate.theta[slots]))
+        return pd.Series(values, list(sds), name="sd")
 
     @property
     def warnings(self) -> tuple[str, ...]:

@@ -169,7 +169,7 @@ def predict(
     With (1|time), a `time` of None stands for a typical occasion, whose effects are 0.
     """
     public = np.arange(structure.size) < structure.public.stop
-    if public.all() or "time" not in given or given["time"].notna().any():
+    if "time" not in given or given["time"].notna().any():
         return _predict(structure, theta, parameter, given, quantiles, lambda source: source.variables)
 
     def without_effects(source: Probability | Distribution) -> tuple[str, ...]:

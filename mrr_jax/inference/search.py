@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from mrr_jax.inference import bfgs
+from mrr_jax.inference.collapse import collapse_problem
 from mrr_jax.inference.curvature import Verdict, examine
 from mrr_jax.inference.edges import Edges
 from mrr_jax.inference.estimate import Directions, Estimate, Uncertainty
@@ -21,6 +22,7 @@ from mrr_jax.model.parameters import Theta
 from mrr_jax.progress import Tick, silent
 
 MOST_ITERATIONS = 2000
+_UNRESOLVED = "a process's standard deviation fell below what the largest grid can resolve"
 _MOST_ROUNDS = 25
 _ROUGH = 1e-3  # the slope, per standard error, at which a peak's height is known well enough to rank it
 _NEARLY = 0.02  # the most log-likelihood that such a climb leaves
@@ -54,6 +56,9 @@ class Search:
         self._trusted = theta  # the latest point that the quadrature resolved
         # In standard errors. More animals make a standard error shorter, but a flat ridge no easier to recognise.
         self.tolerance = 1e-5 * min(1, np.sqrt(2000 / objective.data.n_animals))
+
+    def _is_resolved(self) -> bool:
+        return self.verifier is None or self.verifier.resolves(self.theta, self.surface.objective.quadrature)
 
     def _is_sound(self, theta: Theta, value: float) -> bool:
         """Whether the quadrature resolves the model here, and no probability has become a step."""
@@ -116,6 +121,8 @@ class Search:
         while share > 1e-3 and not self.verifier.resolves(self._trusted + share / 2 * ahead, now):
             share /= 2
         wanted = self._trusted + share * ahead
+        if collapse_problem(self.edges.structure, wanted):
+            return False
         better = self.verifier.following(wanted, now)
         if not (self.verifier.resolves(wanted, better) and self._move_to(better)):
             return False
@@ -179,7 +186,7 @@ class Search:
                 return self.step
             if status == "unresolved":
                 if not self._follow():
-                    return "a process's standard deviation fell below what the largest grid can resolve"
+                    return collapse_problem(self.edges.structure, self.theta) or _UNRESOLVED
                 continue
             if status == "exhausted":
                 return f"it stopped after {self.iterations} iterations"
@@ -212,7 +219,7 @@ class Search:
         """Climb until the Hessian confirms a maximum."""
         for attempts_left in reversed(range(8)):
             problem = self.climb()
-            if self.step:
+            if self.step or (problem and not self._is_resolved()):
                 return problem, self._unknown()
             information = -self.surface.hessian(self.theta, self.scale, self.tick)
             self.loglik, gradient = self.surface.value_and_grad(self.theta)

@@ -18,6 +18,7 @@ from mrr_jax.model.structure import Structure
 
 Matrix = Float[np.ndarray, "columns directions"]
 
+_NARROWEST_CLASS = 2.0  # no class starts with an sd this many times below the average
 _FEWEST_PAIRS = 10  # fewer say less about a process than the rough values do
 # The depths of a starting slope: from 0.12 to 0.99 over the shortest interval.
 _LOWEST_SLOPE = -2.0
@@ -137,6 +138,17 @@ def _regress_inside(structure: Structure, axis: Axis, law: Distribution, theta: 
             _regress(structure, axis, law, theta, others)
 
 
+def _widen_narrow_classes(structure: Structure, law: Distribution, theta: Theta) -> None:
+    """A class with few pairs of values can seem to have almost no noise, and would start on a huge grid."""
+    if isinstance(law.predictors[2], int):
+        return
+    block = law.predictors[2][0]
+    log_sd = block.matrix @ theta[block.slots]
+    least = np.average(log_sd, weights=block.weights + 1e-12) - np.log(_NARROWEST_CLASS)
+    if (log_sd < least).any():
+        set_predictor(block, structure.free[block.slots], theta, np.maximum(log_sd, least))
+
+
 def _allow_for_wild_values(structure: Structure, axis: Axis, theta: Theta) -> None:
     """Widen the steps for any far-out value that follows a gap, which `_regress` did not see.
 
@@ -173,6 +185,7 @@ def starting_values(structure: Structure) -> Theta:
         )
     for axis, law in normal_laws(structure):
         _regress_inside(structure, axis, law, theta)
+        _widen_narrow_classes(structure, law, theta)
     for axis in structure.continuous:
         _allow_for_wild_values(structure, axis, theta)
     return theta

@@ -57,9 +57,9 @@ def _is_dated(data: Histories) -> bool:
 
 
 def _are_round(intervals: Intervals) -> bool:
-    """Whether someone chose these numbers, as twentieths or twelfths. Hundreds are counts of days, which drift."""
-    sixtieths = 60 * intervals
-    return bool(intervals.max() < 100 and np.allclose(sixtieths, sixtieths.round(), rtol=0, atol=1e-6))
+    """Whether someone chose these numbers, as twentieths or twelfths. Hundreds are counts of days."""
+    sixtieths = 60 * intervals / (1 if intervals.max() < 100 else _DAYS_IN_YEAR)
+    return np.allclose(sixtieths, sixtieths.round(), rtol=0, atol=1e-6)
 
 
 def _regular(exact: Times, drift: float) -> Calendar | None:
@@ -80,6 +80,14 @@ def _regular(exact: Times, drift: float) -> Calendar | None:
             period = usual
             break
     return Calendar(period * count, f"whole multiples of {period:.4g}")
+
+
+def _undated(exact: Times) -> Calendar | None:
+    """Numbers are taken to drift only about a usual period, or else very little."""
+    found = _regular(exact, _DRIFT_OF_NUMBERS)
+    if found is not None and np.isclose(np.diff(found.times).min(), _PERIODS).any():
+        return found
+    return _regular(exact, _DRIFT_OF_NUMBERS / 3)
 
 
 def _seasons(exact: Times, count: int) -> Times | None:
@@ -121,7 +129,7 @@ def nominal_calendar(data: Histories) -> Calendar:
     if _is_dated(data):
         found = _regular(exact, _DRIFT_OF_NUMBERS) or _seasonal(exact) or _regular(exact, _DRIFT_OF_DATES)
     else:
-        found = _regular(exact, _DRIFT_OF_NUMBERS)
+        found = _undated(exact)
     if found is None or np.allclose(found.times, exact, rtol=0, atol=1e-9):
         return Calendar(exact)
     return found

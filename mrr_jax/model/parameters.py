@@ -106,7 +106,8 @@ class Distribution:
     def intervals(self, variables: Variables, t: Index) -> Float[np.ndarray, " cells"] | None:
         """The study's `scaled` intervals, or None if there is no scaling to do."""
         intervals = variables.data.intervals
-        return self.scaled(intervals[t]) if (intervals != self.form.unit).any() else None
+        is_scaled = self.form.uses_interval and (intervals != self.form.unit).any()
+        return self.scaled(intervals[t]) if is_scaled else None
 
     def linear(self, theta: Theta, frame: Frame, rows: int) -> list[Float[np.ndarray, " rows"]]:
         """The value of each predictor."""

@@ -8,7 +8,7 @@ import pandas as pd
 from mrr_jax.display import Section, Summary
 from mrr_jax.errors import listing
 from mrr_jax.inference.domain import numeric_factors
-from mrr_jax.inference.estimate import Estimate
+from mrr_jax.inference.estimate import CONFOUNDED, NO_DATA, Estimate
 from mrr_jax.inference.prediction import coefficient_table, predict
 from mrr_jax.inference.process_terms import ProcessTerms
 from mrr_jax.model.parameters import Axis, Probability
@@ -164,6 +164,7 @@ def summary(structure: Structure, estimate: Estimate) -> Summary:
         if names:
             sections.append(_section(heading, _stacked({name: _natural(structure, estimate, name) for name in names})))
     table = coefficient_table(structure, estimate).rename_axis("coefficient").reset_index()
+    table.loc[table["note"].isin([CONFOUNDED, NO_DATA]), "estimate"] = np.nan
     scales = "Probabilities are on the link scale, standard deviations on the log scale. Intervals are 95%."
     if structure.spec.correlated and structure.axes:
         scales += " Correlations are on the inverse tanh scale."

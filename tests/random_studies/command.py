@@ -19,6 +19,7 @@ import mrr_jax as mrr
 from tests.random_studies import running
 from tests.random_studies.drawing import draw, family_of
 from tests.random_studies.families import FAMILIES
+from tests.random_studies.priming import pad_grids_generously
 
 # Compiled code is never freed, so each batch has a new process. The next finds the code on disk.
 LARGEST_BATCH = 250
@@ -40,6 +41,7 @@ def _append(path: Path, record: dict) -> None:
 
 def _work(seeds: list[int], path: Path, current) -> None:
     mrr.enable_cache()
+    pad_grids_generously()
     for position, seed in enumerate(seeds):
         current.value = position
         _append(path, running.run(seed))
@@ -89,6 +91,7 @@ def _batches(seeds: list[int]) -> list[list[int]]:
 
 def _replay(seed: int) -> int:
     mrr.enable_cache()
+    pad_grids_generously()
     case = draw(seed)
     study = case.rich.study
     print(f"Seed {seed}, family {case.family}", case.truth, case.protocol, sep="\n")

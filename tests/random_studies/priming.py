@@ -14,6 +14,7 @@ from dataclasses import replace
 import numpy as np
 
 import mrr_jax as mrr
+from mrr_jax.model import mesh
 from tests.random_studies import schedules
 from tests.random_studies.analysis import RATES, Analysis
 from tests.random_studies.families import Family
@@ -25,6 +26,7 @@ WIDE = {"survival": "sex * Age + Time + rain", "recapture": "sex + Age + Time", 
 _STRUCTURAL = re.compile(r"\(1\|\w+\)|\b(?:mass|load|site|mixture)\b")
 # A shape that is mostly padding is not reused. The smallest studies still take one made for this many animals.
 FEW_ANIMALS = 25
+GRID_LENGTHS = (48, 96, 192, 384, 768, 1408, 2000)
 
 _primed: set[str] = set()
 
@@ -74,3 +76,8 @@ def prime(family: Family, analysis: Analysis) -> None:
             adult_share=0.4,
         )
         _fit_once(_wide_model(analysis), analysis.options, protocol)
+
+
+def pad_grids_generously() -> None:
+    """For a long run: few padded lengths of grid, at the price of slower fits. Padding changes no result."""
+    mesh.grid_length = lambda family, points: next(length for length in GRID_LENGTHS if length >= points)
