@@ -96,7 +96,9 @@ def test_shrunken_yearly_estimates_carry_the_uncertainty_of_the_effects_and_the_
 def test_a_typical_year(fit):
     row = fit.predict("survival", time=None).squeeze()
     linear, se = fit.params["survival:Intercept"], fit.se["survival:Intercept"]
-    assert [row["estimate"], row["lower"]] == pytest.approx(expit([linear, linear - 1.959964 * se]))
+    # Four years leave three degrees of freedom: Student's t is 3.182446, and the variance is 4 / 3 as large.
+    reach = 3.182446 * np.sqrt(4 / 3) * se
+    assert [row["estimate"], row["lower"]] == pytest.approx(list(expit([linear, linear - reach])))
 
 
 def test_glmer():

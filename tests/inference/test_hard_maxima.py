@@ -73,7 +73,7 @@ def closed_form(data, rate):
 
 
 def test_growth_that_does_not_slow_is_a_boundary_of_the_rate():
-    data = growing(-0.01, 5)
+    data = growing(-0.02, 5)
     fit = mrr.Model(covariates={"mass": mrr.VonBertalanffy()}).fit(data)
     assert fit.loglik == pytest.approx(closed_form(data, 1e-9), abs=1e-3)
     assert list(fit.se.index[fit.se.isna()]) == ["mass.asymptote:Intercept", "mass.rate:Intercept"]

@@ -7,6 +7,7 @@ import pandas as pd
 
 import mrr_jax as mrr
 from mrr_jax.inference.estimate import Estimate, Uncertainty
+from mrr_jax.inference.few_years import between_occasions
 from mrr_jax.inference.starting import starting_values
 from mrr_jax.model.grid import Quadrature
 from mrr_jax.model.structure import Structure
@@ -86,7 +87,7 @@ def made_up(model, data, method="full"):
         quadrature=Quadrature(grids, tuple(9 for block in structure.blocks if "id" in block.random)),
         grid_was_given=False,
         grid_error=1e-7,
-        uncertainty=Uncertainty(scale @ scale.T, scale, nothing, nothing, nothing),
+        uncertainty=Uncertainty(scale @ scale.T, scale, nothing, nothing, nothing, between_occasions(structure)),
     )
     return mrr.Fit(structure, estimate)
 

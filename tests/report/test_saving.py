@@ -17,7 +17,9 @@ def assert_same(loaded, fit):
     assert (loaded.model, loaded.data, loaded.method) == (fit.model, fit.data, fit.method)
     for field in fields(fit._estimate):
         new, old = (getattr(x._estimate, field.name) for x in (loaded, fit))
-        np.testing.assert_equal(*((vars(new), vars(old)) if field.name == "uncertainty" else (new, old)))
+        if field.name == "uncertainty":
+            new, old = (vars(x) | {"between": [(y.occasions, y.directions) for y in x.between]} for x in (new, old))
+        np.testing.assert_equal(new, old)
     assert str(loaded.summary()) == str(fit.summary())
 
 
@@ -143,10 +145,8 @@ def test_a_newer_file(path):
         (lambda x: x["model"].update(links={}), "stored values of survival"),
         (lambda x: x["model"]["age_classes"].update(old=1), "stored values of survival"),
         (lambda x: x["model"]["covariates"]["mass"].update(process="os.system"), "'os.system' is missing or"),
-        (
-            lambda x: x["estimate"]["coefficients"].update({"mass.sd:age_class[old]": 3}),
-            "values of mass.next",
-        ),
+        (lambda x: x["estimate"]["coefficients"].update({"mass.sd:age_class[old]": 3}), "disagree with their working"),
+        (lambda x: x["estimate"]["coefficients"].update({"mass.initial:Intercept": 3}), "values of mass.initial"),
         (lambda x: x["estimate"]["coefficients"].update({"recovery:Time": None}), "not a finite number"),
     ],
 )

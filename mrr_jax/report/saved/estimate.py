@@ -79,6 +79,9 @@ def estimate_from_json(saved: Mapping[str, Any], structure: Structure) -> Estima
     theta = np.array([0, 1, *(coefficients[name] for name in names)], float)
     if not np.isfinite(theta).all():
         raise ValueError("a coefficient is not a finite number")
+    reported = np.array([0, 1, *(saved["coefficients"][name] for name in names)], float)
+    if not np.allclose(structure.scales.reported(theta), reported, rtol=1e-8, atol=1e-10, equal_nan=True):
+        raise ValueError("its coefficients disagree with their working values")
     column = {name: k for k, name in enumerate(saved["covariance"])}
     covariance = _rows(saved["covariance"], names)[:, [column[name] for name in names]]
     uncertainty = Uncertainty(
