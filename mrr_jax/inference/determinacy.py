@@ -28,6 +28,8 @@ _LEAST_SHARE = 1e-3
 _PROBES = 3
 # Per standard error, for a result of about 1, such as a probability: 100 times what rounding adds.
 NEGLIGIBLE_SLOPE = 1e-7
+# Between equally high peaks, for a result of about 1. They are found only roughly, so less may be noise.
+DISAGREEMENT = 0.05
 
 
 def _ridge(estimate: Estimate) -> Directions:
@@ -37,7 +39,8 @@ def _ridge(estimate: Estimate) -> Directions:
 
 def has_ridge(estimate: Estimate) -> bool:
     """Whether any result can be undetermined. A boundary is no ridge: results settle as it is approached."""
-    return bool(_ridge(estimate).size)
+    assert estimate.uncertainty is not None
+    return bool(_ridge(estimate).size or estimate.uncertainty.rivals.size)
 
 
 def _slopes(
@@ -57,7 +60,8 @@ def _slopes(
 def undetermined(
     function: Callable[[Estimate], Results], estimate: Estimate, values: Results, negligible: Results | float
 ) -> Bool[np.ndarray, "*results"]:
-    """Which of `values`, that is `function(estimate)`, change along a ridge. Without one, nothing is computed.
+    """Which of `values`, that is `function(estimate)`, change along a ridge or at a rival peak. Without
+    either, nothing is computed.
 
     A change of less than `negligible` per standard error does not count.
     """
@@ -66,4 +70,7 @@ def undetermined(
     moves = along_ridge > negligible
     if moves.any():
         moves &= along_ridge > _LEAST_SHARE * _slopes(function, estimate, values, estimate.uncertainty.scale)
+    for way in estimate.uncertainty.rivals.T:
+        at_rival = function(replace(estimate, theta=estimate.theta + way))
+        moves |= np.abs(at_rival - values) > negligible * (DISAGREEMENT / NEGLIGIBLE_SLOPE)
     return moves

@@ -76,14 +76,15 @@ class Edges:
         """The most that a direction moves any depth."""
         return float(np.max(np.abs(self.bounded(theta) @ direction), initial=0))
 
-    def _embed(self, block: Block, directions: np.ndarray) -> Float[np.ndarray, "coefficients k"]:
+    def embed(self, block: Block, directions: np.ndarray) -> Float[np.ndarray, "coefficients k"]:
+        """Directions in a block's free coefficients, as directions in all."""
         result = np.zeros((self.structure.size, directions.shape[1]))
         result[block.slots][self.free[block.slots]] = directions
         return result
 
     def without_data(self) -> Float[np.ndarray, "coefficients k"]:
         """Directions that move no row with data."""
-        parts = [self._embed(block, whiten(rows[:, self.free[block.slots]])[1]) for block, rows in self.rows.items()]
+        parts = [self.embed(block, whiten(rows[:, self.free[block.slots]])[1]) for block, rows in self.rows.items()]
         return np.hstack([np.zeros((self.structure.size, 0)), *parts])
 
     def find(self, theta: Theta, depth: float = DEEP) -> list[Edge]:
@@ -104,7 +105,7 @@ class Edges:
             loose = basis @ axes[:, strength < 1e-12]
             if loose.shape[1]:
                 pivots = deep[linalg.qr((rows[deep] @ loose).T, mode="r", pivoting=True)[1][: loose.shape[1]]]
-                directions = self._embed(block, loose @ np.linalg.inv(rows[pivots] @ loose))
+                directions = self.embed(block, loose @ np.linalg.inv(rows[pivots] @ loose))
                 edges += [
                     Edge(block, measure, d, eta[row], side[row], self.rows[block][row])
                     for d, row in zip(directions.T, pivots, strict=True)

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-from jaxtyping import Float, Shaped
+from jaxtyping import Bool, Float, Shaped
 
 from mrr_jax.inference.few_years import Allowance, BetweenOccasions, allowance
 from mrr_jax.model.grid import Quadrature
@@ -14,6 +14,7 @@ from mrr_jax.model.structure import Structure
 
 Directions = Float[np.ndarray, "coefficients directions"]
 
+DIRECTIONS = ("scale", "boundary", "confounded", "no_data", "rivals", "disputed")  # the fields that hold some
 PROMISED_ERROR = 1e-3  # in the log-likelihood, on the automatic grid
 BOUNDARY, CONFOUNDED, NO_DATA, FIXED, UNKNOWN = "boundary", "confounded", "no data", "fixed", "not converged"
 
@@ -33,6 +34,14 @@ class Uncertainty:
     confounded: Directions
     no_data: Directions
     between: tuple[BetweenOccasions, ...] = ()  # the blocks with (1|time), whose intervals allow for few occasions
+    # The ways to other peaks of the same height, and directions that move what those disagree about. See `rivals`.
+    rivals: Directions = field(default_factory=lambda: np.zeros((0, 0)))
+    disputed: Directions = field(default_factory=lambda: np.zeros((0, 0)))
+
+    def __post_init__(self) -> None:
+        for name in ("rivals", "disputed"):
+            if not getattr(self, name).size:
+                object.__setattr__(self, name, self.scale[:, :0])
 
     @property
     def n_params(self) -> int:
@@ -59,11 +68,15 @@ class Uncertainty:
         reasons[(lengths == 0) & ~(variances > 0)] = FIXED
         for reason, flat in (
             (BOUNDARY, self.boundary),
-            (CONFOUNDED, self.confounded),
+            (CONFOUNDED, np.hstack([self.confounded, self.disputed])),
             (NO_DATA, self.no_data),
         ):
             reasons[np.linalg.norm(gradients @ flat, axis=1) > 3e-4 * lengths] = reason
         return np.where(reasons == "", sizes * np.sqrt(np.abs(variances)), np.nan), reasons
+
+    def leaves_open(self, gradients: Float[np.ndarray, "functions coefficients"]) -> Bool[np.ndarray, " functions"]:
+        """Which functions the data do not determine at all."""
+        return np.isin(self.judge(gradients)[1], [CONFOUNDED, NO_DATA])
 
     def allowance(self, gradients: Float[np.ndarray, "functions coefficients"]) -> Allowance:
         """How much wider than a normal one each function's interval must be."""
@@ -71,7 +84,7 @@ class Uncertainty:
 
     def transformed(self, jacobian: Float[np.ndarray, "coefficients coefficients"]) -> Uncertainty:
         """The uncertainty of other coefficients, with these derivatives by the present ones."""
-        directions = {name: jacobian @ getattr(self, name) for name in ("scale", "boundary", "confounded", "no_data")}
+        directions = {name: jacobian @ getattr(self, name) for name in DIRECTIONS}
         return replace(self, covariance=jacobian @ self.covariance @ jacobian.T, **directions)
 
 

@@ -10,9 +10,10 @@ from mrr_jax.data.histories import Histories
 from mrr_jax.inference.edges import Edges
 from mrr_jax.inference.estimate import PROMISED_ERROR, Estimate, Uncertainty
 from mrr_jax.inference.impossible import check_allowed, check_possible
-from mrr_jax.inference.mixtures import class_coefficients, spread_starts
+from mrr_jax.inference.mixtures import class_coefficients, in_order, spread_starts
 from mrr_jax.inference.objective import Objective
 from mrr_jax.inference.restarts import scattered_start, starts_wanted
+from mrr_jax.inference.rivals import SAME_HEIGHT, with_rivals
 from mrr_jax.inference.search import MOST_ITERATIONS, Search
 from mrr_jax.inference.starting import coordinates, starting_values
 from mrr_jax.inference.surface import surface
@@ -93,19 +94,36 @@ class _Maximiser:
 
     def with_restarts(self, end: _End) -> _End:
         """The highest end from scattered starts. Each higher peak earns as many starts again."""
-        tried = 0
+        others: list[Search] = []
         left = starts_wanted(self.edges, end.search.theta) if not end.search.is_exhausted else 0
         while left > 0 and not end.search.step:
-            self.tick(f"other start {tried + 1}")
-            other = end.search.from_start(scattered_start(self.edges, end.search.theta, tried))
-            tried += 1
+            self.tick(f"other start {len(others) + 1}")
+            other = end.search.from_start(scattered_start(self.edges, end.search.theta, len(others)))
+            others.append(other)
             left -= 1
             if other.rises_above(end.search.loglik if end.is_trusted else -np.inf):
                 found = self.finish(other)
                 if found.is_trusted and (not end.is_trusted or other.loglik > end.search.loglik):
+                    others.append(end.search)
                     end = found
                     left = max(left, starts_wanted(self.edges, other.theta))
-        return end
+        return self._among_equals(end, others) if others and not end.problem else end
+
+    def _among_equals(self, end: _End, others: list[Search]) -> _End:
+        """The innermost of the highest peaks, whose ridges show best, with what the others dispute."""
+        level = end.search.loglik - SAME_HEIGHT
+        equals = [other for other in others if other.loglik > level and other.is_resolved()]
+        innermost = min([end.search, *equals], key=lambda search: len(self.edges.find(search.theta)))
+        peaks = [search.theta for search in (end.search, *equals)]
+        if innermost is not end.search:
+            found = self.finish(innermost)
+            is_as_high = not found.problem and innermost.loglik > end.search.loglik - SAME_HEIGHT / 10
+            if is_as_high and found.uncertainty.n_params <= end.uncertainty.n_params:
+                end = found
+        if self.structure.shares:
+            peaks = [in_order(self.structure, peak) for peak in peaks]
+        peaks = [end.search.surface.completed(peak) for peak in peaks]
+        return end._replace(uncertainty=with_rivals(self.edges, end.uncertainty, end.search.theta, peaks))
 
     def from_automatic_start(self) -> _End:
         """The fit as it is without `start=`."""

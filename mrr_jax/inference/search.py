@@ -57,7 +57,8 @@ class Search:
         # In standard errors. More animals make a standard error shorter, but a flat ridge no easier to recognise.
         self.tolerance = 1e-5 * min(1, np.sqrt(2000 / objective.data.n_animals))
 
-    def _is_resolved(self) -> bool:
+    def is_resolved(self) -> bool:
+        """Whether the quadrature can be trusted where the search stands."""
         return self.verifier is None or self.verifier.resolves(self.theta, self.surface.objective.quadrature)
 
     def _is_sound(self, theta: Theta, value: float) -> bool:
@@ -219,7 +220,7 @@ class Search:
         """Climb until the Hessian confirms a maximum."""
         for attempts_left in reversed(range(8)):
             problem = self.climb()
-            if self.step or (problem and not self._is_resolved()):
+            if self.step or (problem and not self.is_resolved()):
                 return problem, self._unknown()
             information = -self.surface.hessian(self.theta, self.scale, self.tick)
             self.loglik, gradient = self.surface.value_and_grad(self.theta)

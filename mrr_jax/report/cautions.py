@@ -60,26 +60,43 @@ def _class_name(row: dict) -> str:
     return " and ".join(f"{name} {level}" for name, level in zip(row, levels, strict=True))
 
 
-def _places(structure: Structure, estimate: Estimate, names: pd.Index, reason: str) -> Iterator[str]:
-    """The probabilities, by occasion and class, that lack a standard error for this reason."""
+def _places(structure: Structure, estimate: Estimate, names: pd.Index) -> dict[str, list[str]]:
+    """By reason, the occasions and classes at which a probability with these coefficients lacks a standard error."""
+    assert estimate.uncertainty is not None
+    places: dict[str, list[str]] = {reason: [] for reason in _ADVICE}
+    factors = ("time", *structure.levels, *numeric_factors(structure))
     for rate in structure.probabilities.values():
         if rate.block and set(rate.block.names) & set(names):
             found = predict(structure, estimate.theta, rate.name, pd.DataFrame(index=[0]))
-            classes = [
-                name for name in found.inputs if name in ("time", *structure.levels, *numeric_factors(structure))
-            ]
-            rows = found.inputs[classes][found.table(estimate).iloc[:, -1] == reason].drop_duplicates()
-            for row in filter(None, rows.to_dict("records")):
-                yield f"{rate.name} at {_class_name(row)}"
+            rows = found.inputs[[name for name in found.inputs if name in factors]].to_dict("records")
+            for row, reason in zip(rows, estimate.uncertainty.judge(found.gradients)[1], strict=False):
+                if reason in places:
+                    places[reason].append(f"{rate.name} at {_class_name(row)}")
+    return {reason: list(dict.fromkeys(found)) for reason, found in places.items()}
 
 
 def _without_errors(structure: Structure, estimate: Estimate) -> Iterator[str]:
     notes = coefficient_table(structure, estimate)["note"]
+    places = _places(structure, estimate, notes.index[notes.isin(_ADVICE)])
     for reason, advice in _ADVICE.items():
-        if len(names := notes.index[notes == reason]):
-            places = list(_places(structure, estimate, names, reason))
-            both = f"{listing(places, 12)} (coefficients {listing(names, 6)})"
-            yield advice.format(both if places else listing(names, 12))
+        names = notes.index[notes == reason]
+        if len(names) and places[reason]:
+            yield advice.format(f"{listing(places[reason], 12)} (coefficients {listing(names, 6)})")
+        elif len(names):
+            yield advice.format(listing(names, 12))
+        elif places[reason]:
+            yield advice.format(listing(places[reason], 12))
+
+
+def _doubtful_count(estimate: Estimate) -> Iterator[str]:
+    """Where a ridge meets a boundary, the number of flat directions depends on the point."""
+    known = estimate.uncertainty
+    assert known is not None
+    if known.rivals.size or (known.boundary.size and known.confounded.size):
+        yield (
+            "Very different estimates fit these data equally well, some of them on a boundary. The count of "
+            "parameters, and so the AIC, may then be out by one or more. Prefer a simpler model."
+        )
 
 
 def _undefined(structure: Structure, estimate: Estimate) -> Iterator[str]:
@@ -189,6 +206,7 @@ def cautions(structure: Structure, estimate: Estimate) -> tuple[str, ...]:
         *(note for block in structure.blocks for note in block.notes),
         *_wild_values(structure),
         *_without_errors(structure, estimate),
+        *_doubtful_count(estimate),
         *_no_long_run(structure, estimate),
         *_unscaled(structure),
         *_few_years(estimate),

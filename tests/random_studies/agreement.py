@@ -136,12 +136,18 @@ def _survival_floor(*analyses: Analysis) -> float:
     return max(_TINY ** analysis.study.schedule.intervals.min() for analysis in analyses)
 
 
+def doubts_its_count(fit: mrr.Fit) -> bool:
+    """Whether the fit warns that it has no one number of parameters."""
+    return any("count of parameters" in warning for warning in fit.warnings)
+
+
 def same_fit(analysis: Analysis, fit: mrr.Fit, retold: Retold, other: mrr.Fit) -> None:
     """The log-likelihood, the number of parameters, and every prediction with its standard error."""
     loglik = other.loglik - retold.log_jacobian
     is_close = abs(fit.loglik - loglik) <= loglik_tolerance(fit, other)
     require(is_close, f"loglik is {fit.loglik:.4f} against {loglik:.4f}")
-    require(fit.n_params == other.n_params, f"n_params is {fit.n_params} against {other.n_params}")
+    if fit.n_params != other.n_params:
+        require(all(map(doubts_its_count, (fit, other))), f"n_params is {fit.n_params} against {other.n_params}")
     for parameter in parameters(analysis, fit):
         first = _in_common_terms(fit, Retold(analysis), parameter)
         second = _in_common_terms(other, retold, parameter)

@@ -29,6 +29,8 @@ SKIPPED = "skipped"
 
 # Pictures are slow beside a fit, and a report on a covariate simulates 200 data sets. So only some studies draw.
 SHARE_PLOTTED = 0.25
+SHARE_SUMMARISED_AGAIN = 0.2
+SHARE_STARTED_ELSEWHERE = 0.35  # it costs two fits, two imputations and two life tables
 SHARE_REPORTED = 0.04
 SHARE_REPORTED_WITH_COVARIATE = 0.02
 SIMULATED_REPLICATES = 5
@@ -92,6 +94,7 @@ def same_when_retold(trial: Trial) -> None:
     except UndecidedError as refusal:
         raise AssertionError(f"only the retelling is refused: {refusal}") from refusal
     _both_converged(trial.fit, other)
+    trial.notes["n_params"] = f"{trial.fit.n_params} {other.n_params}"
     if retold.needs_slope_in_unit_interval and not _slope_is_in_unit_interval(retold.analysis, other):
         _no_worse(rich=other, simple=trial.fit)
     elif retold.is_approximate:
@@ -146,6 +149,7 @@ def _same_answer(what: str, first: Callable, second: Callable, compare: Callable
 
 
 def same_from_another_start(trial: Trial) -> None:
+    trial.only_for_share(SHARE_STARTED_ELSEWHERE)
     start = _other_start(trial)
     trial.notes["start"] = repr(start)
     fit = trial.fit
@@ -176,8 +180,9 @@ def _in_horizons(fit: mrr.Fit, horizon: float) -> pd.DataFrame:
 def summarises(trial: Trial) -> None:
     fit = trial.fit
     require("Coefficients" in str(fit.summary()), "the summary has no coefficients")
-    require(fit.converged or bool(fit.warnings), "the fit did not converge, and has no warning")
-    require(all(fit.warnings), "a warning is empty")
+    warnings = fit.warnings
+    require(fit.converged or bool(warnings), "the fit did not converge, and has no warning")
+    require(all(warnings), "a warning is empty")
     require(not fit.converged or np.isfinite(fit.loglik), f"a converged fit has loglik {fit.loglik}")
 
 
@@ -216,7 +221,10 @@ def saves_and_loads(trial: Trial) -> None:
         trial.fit.save(path)
         loaded = mrr.load(path)
     require(loaded.data == trial.fit.data, "the loaded data differ")
-    require(str(loaded.summary()) == str(trial.fit.summary()), "the loaded fit has another summary")
+    for name in ("params", "se", "vcov"):
+        require(getattr(loaded, name).equals(getattr(trial.fit, name)), f"the loaded fit has other {name}")
+    if trial.is_thorough or trial.random.random() < SHARE_SUMMARISED_AGAIN:
+        require(str(loaded.summary()) == str(trial.fit.summary()), "the loaded fit has another summary")
 
 
 def simulates_the_design(trial: Trial) -> None:

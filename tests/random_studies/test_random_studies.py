@@ -16,8 +16,6 @@ QUICK_SLICE = {
     "trinomial": 1,
     "states": 1,
 }
-# Left to the long run. In 36 few males are weighed twice, and their process takes a grid of 704 points.
-SLOW_SEEDS = {36}
 # Priming fits a larger study first, which pays only if several follow.
 FEWEST_TO_PRIME = 3
 
@@ -26,7 +24,7 @@ def quick_seeds():
     wanted = Counter(QUICK_SLICE)
     seed = 0
     while wanted.total():
-        if wanted[family_of(seed)] and seed not in SLOW_SEEDS:
+        if wanted[family_of(seed)]:
             wanted[family_of(seed)] -= 1
             yield seed
         seed += 1

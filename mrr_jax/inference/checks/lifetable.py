@@ -18,7 +18,8 @@ from mrr_jax.inference.checks.projection import Curves, Projection, Step, Values
 from mrr_jax.inference.checks.seasons import Season
 from mrr_jax.inference.checks.smoothing import covering_spans
 from mrr_jax.inference.checks.timetable import LONGEST, Schedule, Timetable
-from mrr_jax.inference.estimate import CONFOUNDED, NO_DATA, Estimate
+from mrr_jax.inference.determinacy import DISAGREEMENT
+from mrr_jax.inference.estimate import Estimate
 from mrr_jax.inference.gridding import Span
 from mrr_jax.inference.prediction import Prediction
 from mrr_jax.inference.without_data import undetermined, with_stand_ins
@@ -53,9 +54,10 @@ class _Curve(NamedTuple):
     values: Steps
     gradients: Float[np.ndarray, "steps coefficients"]
     sampling_se: Steps
+    is_disputed: Bool[np.ndarray, " steps"]  # an equally high peak gives another value
 
     def last(self) -> _Curve:
-        return _Curve(self.values[-1:], self.gradients[-1:], self.sampling_se[-1:])
+        return _Curve(*(part[-1:] for part in self))
 
 
 class _Life(NamedTuple):
@@ -183,13 +185,17 @@ class Lives:
                 sample = starting_sample(self.structure, self.left_out, inputs, held, season)
             projection, curves = self._projected(planner, sample or planner.at_marking(self.left_out))
             gradients = projection.gradients(self.theta, np.where(lengths > 0, lengths, 0.1))
-            alive, lived = map(_Curve, curves, gradients, projection.sampling_se(self.theta))
+            is_disputed = np.zeros(curves.shape, bool)
+            for way in self.estimate.uncertainty.rivals.T:
+                change = np.abs(projection.curves(self.theta + way) - curves)
+                is_disputed |= change > DISAGREEMENT * np.array([[1], [curves[1, -1]]])
+            alive, lived = map(_Curve, curves, gradients, projection.sampling_se(self.theta), is_disputed)
             yield _Life(self.inputs.iloc[[row]].reset_index(drop=True), planner.timetable, alive, lived, sample)
 
     def _is_open(self, curve: _Curve) -> Bool[np.ndarray, " steps"]:
         """Where the data do not determine a curve."""
         assert self.estimate.uncertainty is not None
-        return np.isin(self.estimate.uncertainty.judge(curve.gradients)[1], [CONFOUNDED, NO_DATA])
+        return self.estimate.uncertainty.leaves_open(curve.gradients) | curve.is_disputed
 
     def _explain(self, curve: _Curve) -> None:
         """Add a caution that names what a curve rests on, if the data do not determine it."""
@@ -200,7 +206,7 @@ class Lives:
             zip(self.structure.names, curve.gradients[is_open].any(axis=0)[self.structure.public], strict=True)
         )
         reasons = undetermined(self.estimate, self.structure.blocks)
-        causes = listing(f"{name} ({why})" for name, why in reasons.items() if matters[name])
+        causes = listing(f"{name} ({why})" for name, why in reasons.items() if matters[name]) or "several peaks"
         caution = (
             f"The life table is NaN where it rests on what the data do not determine: {causes}. Avoid those ages "
             "or occasions with horizon= or during=, or fit a model that shares them with others."
@@ -236,6 +242,7 @@ class Lives:
             table["se"] = np.hypot(table["se"], curve.sampling_se)
             table["lower"] = scale.inverse(linear - reach)
             table["upper"] = scale.inverse(linear + reach)
+        table.loc[curve.is_disputed, _COLUMNS] = np.nan
         self._explain(curve)
         return table
 

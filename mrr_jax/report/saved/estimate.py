@@ -10,12 +10,10 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from mrr_jax.errors import listing
-from mrr_jax.inference.estimate import Estimate, Uncertainty
+from mrr_jax.inference.estimate import DIRECTIONS, Estimate, Uncertainty
 from mrr_jax.inference.few_years import between_occasions
 from mrr_jax.model.grid import Grid, Quadrature
 from mrr_jax.model.structure import CONSTANTS, Structure
-
-_DIRECTIONS = ("scale", "boundary", "confounded", "no_data")
 
 
 def plain(values: ArrayLike) -> Any:
@@ -61,7 +59,7 @@ def estimate_to_json(structure: Structure, estimate: Estimate) -> dict[str, Any]
         "coefficients": by_name(structure.scales.reported(estimate.theta)),
         "working": {name: x for (name, x), moves in zip(working.items(), rescaled, strict=True) if moves},
         "covariance": by_name(uncertainty.covariance[:, CONSTANTS:]),
-        "directions": {kind: by_name(getattr(uncertainty, kind)) for kind in _DIRECTIONS},
+        "directions": {kind: by_name(getattr(uncertainty, kind)) for kind in DIRECTIONS},
     }
 
 
@@ -86,7 +84,7 @@ def estimate_from_json(saved: Mapping[str, Any], structure: Structure) -> Estima
     covariance = _rows(saved["covariance"], names)[:, [column[name] for name in names]]
     uncertainty = Uncertainty(
         covariance=np.hstack([np.zeros((len(theta), CONSTANTS)), covariance]),
-        **{kind: _rows(saved["directions"][kind], names) for kind in _DIRECTIONS},
+        **{kind: _rows(saved["directions"][kind], names) for kind in DIRECTIONS if kind in saved["directions"]},
         between=between_occasions(structure),
     )
     grids = tuple(Grid(**saved["grids"][axis.name]) for axis in structure.continuous)
