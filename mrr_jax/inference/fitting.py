@@ -12,7 +12,7 @@ from mrr_jax.inference.estimate import PROMISED_ERROR, Estimate, Uncertainty
 from mrr_jax.inference.impossible import check_allowed, check_possible
 from mrr_jax.inference.mixtures import class_coefficients, in_order, spread_starts
 from mrr_jax.inference.objective import Objective
-from mrr_jax.inference.restarts import scattered_start, starts_wanted
+from mrr_jax.inference.restarts import nearness_to, scattered_start, starts_wanted
 from mrr_jax.inference.rivals import SAME_HEIGHT, with_rivals
 from mrr_jax.inference.search import MOST_ITERATIONS, Search
 from mrr_jax.inference.starting import coordinates, starting_values
@@ -101,7 +101,8 @@ class _Maximiser:
             other = end.search.from_start(scattered_start(self.edges, end.search.theta, len(others)))
             others.append(other)
             left -= 1
-            if other.rises_above(end.search.loglik if end.is_trusted else -np.inf):
+            height = end.search.loglik if end.is_trusted else -np.inf
+            if other.rises_above(height, nearness_to(self.edges, end.search.theta)):
                 found = self.finish(other)
                 if found.is_trusted and (not end.is_trusted or other.loglik > end.search.loglik):
                     others.append(end.search)

@@ -61,6 +61,7 @@ class Objective:
         self.data = self.variables.data
         is_mixture = bool(quadrature.normal_points or structure.shares)
         self.program = replace(program(structure), wide=self.placement.is_wide and is_mixture)
+        self._may_use_logs = True
         self._size = meshes.padded_size(structure)
         self._is_queued = self.placement.is_wide or len(self.placement.devices) > 1
         self._cut(quadrature, like)
@@ -124,6 +125,17 @@ class Objective:
         other.program = self.program if self.program.in_logs else replace(self.program, dtype="float32")
         return other
 
+    def without_logs(self) -> Objective:
+        """The same likelihood, but NaN where it underflows. Logs must be compiled, and are tens of times slower."""
+        other = copy.copy(self)
+        other._may_use_logs = self.program.dtype != "float64"
+        return other
+
+    @property
+    def _is_final(self) -> bool:
+        """Whether a result stands even if it is not finite."""
+        return self.program.in_logs or not self._may_use_logs
+
     def prepare(self, function: Callable) -> list:
         """Start compiling one of the engine's functions in the background."""
         key = function, self.program
@@ -156,7 +168,7 @@ class Objective:
                 for members, parts in zip(self._rounds, rounds, strict=True):
                     found.update(zip(members, parts[: len(members)], strict=True))
                 results.append([found[k] for k in range(len(self.pieces))])
-            if self.program.in_logs or all(_is_finite(part) for parts in results for part in parts):
+            if self._is_final or all(_is_finite(part) for parts in results for part in parts):
                 return results
             self._take_more_care()
 
@@ -173,7 +185,7 @@ class Objective:
         tasks, done = list(product(padded, range(len(self.inputs)))), 0
         while done < len(tasks):
             for result in in_order(partial(call, self.prepare(function)), tasks[done:]):
-                if not (self.program.in_logs or _is_finite(result)):
+                if not (self._is_final or _is_finite(result)):
                     self._take_more_care()
                     break
                 done += 1

@@ -8,9 +8,11 @@ more starts are tried. They are seeded, and a fit is repeatable.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from itertools import product
 
 import numpy as np
+from scipy import special
 
 from mrr_jax.inference.edges import Edges
 from mrr_jax.inference.starting import set_predictor
@@ -20,7 +22,9 @@ from mrr_jax.model.parameters import Theta
 # A few boundaries among many coefficients are ordinary: a year in which every death was found.
 _ORDINARY_SHARE = 0.05
 _STARTS_IF_ALL = 40  # if every coefficient were on a boundary
+_STARTS_PER_BOUNDARY = 4
 _MOST_STARTS = 24
+_NEAR = 0.05  # in every probability
 # A gradient with random effects or two covariates costs tens of times more, so those models get fewer.
 _MOST_COSTLY_STARTS = 4
 # In logits. A start has each probability near 0.12 or 0.88, and its classes or years this far apart.
@@ -40,11 +44,24 @@ def starts_wanted(edges: Edges, theta: Theta) -> int:
     structure = edges.structure
     blocks = chance_blocks(edges)
     coefficients = sum(int(edges.free[block.slots].sum()) for block in blocks)
-    share = sum(edge.block in blocks for edge in edges.find(theta)) / max(coefficients, 1)
+    boundaries = sum(edge.block in blocks for edge in edges.find(theta))
+    share = boundaries / max(coefficients, 1)
     if share <= _ORDINARY_SHARE:
         return 0
     is_costly = len(structure.continuous) > 1 or any(block.random for block in structure.blocks)
-    return min(math.ceil(_STARTS_IF_ALL * share), _MOST_COSTLY_STARTS if is_costly else _MOST_STARTS)
+    most = _MOST_COSTLY_STARTS if is_costly else _MOST_STARTS
+    return min(math.ceil(_STARTS_IF_ALL * share), _STARTS_PER_BOUNDARY * boundaries, most)
+
+
+def nearness_to(edges: Edges, peak: Theta) -> Callable[[Theta], bool]:
+    """A test of whether a search has come so near to this peak that it would only climb it again."""
+    blocks = chance_blocks(edges)
+
+    def chances(theta: Theta) -> np.ndarray:
+        return special.expit(np.concatenate([edges.measures[x].of(edges.rows[x] @ theta[x.slots]) for x in blocks]))
+
+    at_peak = chances(peak)
+    return lambda theta: bool(np.abs(chances(theta) - at_peak).max() < _NEAR)
 
 
 def scattered_start(edges: Edges, theta: Theta, number: int) -> Theta:

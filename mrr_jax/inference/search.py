@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -24,6 +26,7 @@ from mrr_jax.progress import Tick, silent
 MOST_ITERATIONS = 2000
 _UNRESOLVED = "a process's standard deviation fell below what the largest grid can resolve"
 _MOST_ROUNDS = 25
+_MOST_UNDERFLOWS = 12
 _ROUGH = 1e-3  # the slope, per standard error, at which a peak's height is known well enough to rank it
 _NEARLY = 0.02  # the most log-likelihood that such a climb leaves
 _HIGHER = 1e-4  # a smaller gain is the same peak
@@ -72,19 +75,31 @@ class Search:
         return not self.step
 
     def _height(self, theta: Theta) -> float:
-        return self.surface.value_and_grad(theta)[0]
+        return self.surface.trial(theta)[0]
 
-    def _descend(self, tolerance: float) -> str:
+    def _descend(self, tolerance: float, is_known: Callable[[Theta], bool] = lambda theta: False) -> str:
         origin, scale = self.theta, self.scale
 
+        underflows = 0
+
         def loss(position: np.ndarray) -> tuple[float, np.ndarray]:
-            value, gradient = self.surface.value_and_grad(origin + scale @ position)
-            return (-value, -gradient @ scale) if np.isfinite(value) else (np.inf, position)
+            nonlocal underflows
+            # A step that underflows has mostly gone too far. Only if that keeps happening is the peak out there.
+            is_trial = position.any() and underflows < _MOST_UNDERFLOWS
+            evaluate = self.surface.trial if is_trial else self.surface.value_and_grad
+            value, gradient = evaluate(origin + scale @ position)
+            if np.isfinite(value) and np.isfinite(gradient).all():
+                return -value, -gradient @ scale
+            underflows += 1
+            return np.inf, position
 
         def carry_on(position: np.ndarray, value: float) -> bool:
             self.iterations += 1
             self.tick(f"step {self.iterations}, log-likelihood {-value:.3f}")
-            return bool(self.iterations % _CHECK_EVERY) or self._is_sound(origin + scale @ position, -value)
+            if self.iterations % _CHECK_EVERY:
+                return True
+            theta = origin + scale @ position
+            return self._is_sound(theta, -value) and not is_known(theta)
 
         self._trusted, self.step = origin, ""
         end = bfgs.minimise(
@@ -98,7 +113,7 @@ class Search:
             rounding=1e-13 if self.surface.objective.program.dtype == "float64" else 3e-7,
         )
         self.theta, self.loglik, self.inverse = origin + scale @ end.position, -end.value, end.inverse_hessian
-        if end.status == "interrupted" or (end.iterations and not self._is_sound(self.theta, self.loglik)):
+        if end.iterations and not self._is_sound(self.theta, self.loglik):
             return "step" if self.step else "unresolved"
         return (
             "flat" if end.status == "stuck" and np.abs(end.gradient).max() < 1e-3 and end.value < np.inf else end.status
@@ -136,16 +151,18 @@ class Search:
         return self.iterations >= self.most_iterations
 
     def from_start(self, theta: Theta) -> Search:
-        """A new search of the same likelihood."""
-        objective = self.surface.objective
+        """A new search of the same likelihood. If it comes to need log arithmetic, this one is not slowed."""
+        objective = copy.copy(self.surface.objective)
         return Search(objective, theta, self.scale, self.edges, self.verifier, self.most_iterations, self.tick)
 
-    def rises_above(self, height: float) -> bool:
-        """Climb most of the way, and say whether that leads to a peak that is higher than this."""
-        status = self._descend(_ROUGH)
+    def rises_above(self, height: float, is_known: Callable[[Theta], bool]) -> bool:
+        """Climb most of the way, or until the way `is_known`, and say whether that ends higher than this."""
+        if not np.isfinite(self._height(self.theta)):
+            return False
+        status = self._descend(_ROUGH, is_known)
         # At a boundary the last of the height comes slowly.
         if status == "flat" and height - _NEARLY < self.loglik <= height + _HIGHER:
-            status = self._descend(_ROUGH / 30)
+            status = self._descend(_ROUGH / 30, is_known)
         return status != "unresolved" and self.loglik > height + _HIGHER
 
     def best_of(self, starts: list[Theta]) -> None:

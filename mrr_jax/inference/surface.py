@@ -35,6 +35,10 @@ class Surface:
         """The value and its gradient."""
         return self.objective.value_and_grad(theta)
 
+    def trial(self, theta: Theta) -> tuple[float, Theta]:
+        """The same for a point that a search only tries; NaN if it would need log arithmetic."""
+        return self.objective.without_logs().value_and_grad(theta)
+
     def hessian(self, theta: Theta, directions: Directions, tick: Tick = silent) -> Float[np.ndarray, "k k"]:
         """The Hessian along the given directions, which should each be about a standard error long."""
         result = directions.T @ self.objective.along(compiled.curvature, theta, directions, tick)
@@ -159,6 +163,9 @@ class LaplaceSurface(Surface):
         np.add.at(gradient, self._sds, precision * (theta[u] ** 2 + (root**2).sum(axis=1)) - 1)
         gradient[u] = 0
         return self.value(theta), gradient
+
+    def trial(self, theta: Theta) -> tuple[float, Theta]:
+        return self.value_and_grad(theta)
 
     def hessian(self, theta: Theta, directions: Directions, tick: Tick = silent) -> Float[np.ndarray, "k k"]:
         columns = []

@@ -26,7 +26,7 @@ WIDE = {"survival": "sex * Age + Time + rain", "recapture": "sex + Age + Time", 
 _STRUCTURAL = re.compile(r"\(1\|\w+\)|\b(?:mass|load|site|mixture)\b")
 # A shape that is mostly padding is not reused. The smallest studies still take one made for this many animals.
 FEW_ANIMALS = 25
-GRID_LENGTHS = (48, 96, 192, 384, 768, 1408, 2000)
+GRID_LENGTHS = (32, 64, 128, 256, 512, 1408, 2000)
 
 _primed: set[str] = set()
 
