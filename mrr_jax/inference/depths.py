@@ -7,6 +7,7 @@ A probability's *depth* is its logit; for survival, over a typical interval. So 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -47,7 +48,8 @@ class Depth:
         """How far one step may move the predictor to this side: by 2 in depth, or by half its depth."""
         depth = self.of(predictor)
         target = depth + side * np.maximum(_LEAST_ROOM, np.abs(depth) / 2)
-        return np.abs(self.predictor(target) - self.predictor(depth))
+        start, end = self.predictor(np.array([depth, target]))
+        return np.abs(end - start)
 
 
 @dataclass(frozen=True)
@@ -69,9 +71,13 @@ class ChanceDepth(Depth):
         slope = (self.of(predictor + step) - self.of(predictor - step)) / (2 * step)
         return np.where(slope > 0, np.minimum(slope, _STEEPEST), 1.0)
 
+    @cached_property
+    def _even(self) -> float:
+        return float(self.predictor(0.0))
+
     def room(self, predictor: Any, side: Any) -> Any:
         # At the steep end of a link the depth soars, and one far-out row must not hold up the whole search.
-        far_out = np.minimum(np.abs(predictor), np.abs(predictor - self.predictor(0.0)))
+        far_out = np.minimum(np.abs(predictor), np.abs(predictor - self._even))
         return np.maximum(super().room(predictor, side), far_out / 2)
 
 

@@ -63,13 +63,20 @@ class Edges:
             most = np.max(np.abs(change) / room, initial=most)
         return 1 / most
 
+    def gradients(
+        self, block: Block, rows: Float[np.ndarray, "rows columns"]
+    ) -> Float[np.ndarray, "rows coefficients"]:
+        """Rows of a block's design, as gradients in all coefficients."""
+        result = np.zeros((len(rows), self.structure.size))
+        result[:, block.slots] = rows
+        return result
+
     def bounded(self, theta: Theta) -> Float[np.ndarray, "rows coefficients"]:
         """The gradient of the depth of every row that has one."""
         parts = [np.zeros((0, len(theta)))]
         for block, measure in self.measures.items():
             rows = self._some[block]
-            parts.append(np.zeros((len(rows), len(theta))))
-            parts[-1][:, block.slots] = rows * measure.slope(rows @ theta[block.slots])[:, None]
+            parts.append(self.gradients(block, rows * measure.slope(rows @ theta[block.slots])[:, None]))
         return np.vstack(parts)
 
     def reach(self, theta: Theta, direction: Theta) -> float:

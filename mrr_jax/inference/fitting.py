@@ -96,17 +96,19 @@ class _Maximiser:
         """The highest end from scattered starts. Each higher peak earns as many starts again."""
         others: list[Search] = []
         left = starts_wanted(self.edges, end.search.theta) if not end.search.is_exhausted else 0
-        while left > 0 and not end.search.step:
+        is_known = nearness_to(self.edges, end.search.theta, end.uncertainty) if left else None
+        while is_known and left > 0 and not end.search.step:
             self.tick(f"other start {len(others) + 1}")
             other = end.search.from_start(scattered_start(self.edges, end.search.theta, len(others)))
             others.append(other)
             left -= 1
             height = end.search.loglik if end.is_trusted else -np.inf
-            if other.rises_above(height, nearness_to(self.edges, end.search.theta)):
+            if other.rises_above(height, is_known):
                 found = self.finish(other)
                 if found.is_trusted and (not end.is_trusted or other.loglik > end.search.loglik):
                     others.append(end.search)
                     end = found
+                    is_known = nearness_to(self.edges, other.theta, end.uncertainty)
                     left = max(left, starts_wanted(self.edges, other.theta))
         return self._among_equals(end, others) if others and not end.problem else end
 

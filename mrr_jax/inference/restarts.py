@@ -15,6 +15,7 @@ import numpy as np
 from scipy import special
 
 from mrr_jax.inference.edges import Edges
+from mrr_jax.inference.estimate import Uncertainty
 from mrr_jax.inference.starting import set_predictor
 from mrr_jax.model.blocks import Block
 from mrr_jax.model.parameters import Theta
@@ -53,15 +54,19 @@ def starts_wanted(edges: Edges, theta: Theta) -> int:
     return min(math.ceil(_STARTS_IF_ALL * share), _STARTS_PER_BOUNDARY * boundaries, most)
 
 
-def nearness_to(edges: Edges, peak: Theta) -> Callable[[Theta], bool]:
-    """A test of whether a search has come so near to this peak that it would only climb it again."""
-    blocks = chance_blocks(edges)
+def nearness_to(edges: Edges, peak: Theta, uncertainty: Uncertainty) -> Callable[[Theta], bool]:
+    """A test of whether a search has come so near to this peak, or its ridge, that it would only climb it again."""
+    determined = {}
+    for block in chance_blocks(edges):
+        rows = edges.rows[block]
+        determined[block] = rows[~uncertainty.leaves_open(edges.gradients(block, rows))]
 
     def chances(theta: Theta) -> np.ndarray:
-        return special.expit(np.concatenate([edges.measures[x].of(edges.rows[x] @ theta[x.slots]) for x in blocks]))
+        depths = [edges.measures[block].of(rows @ theta[block.slots]) for block, rows in determined.items()]
+        return special.expit(np.concatenate(depths))
 
     at_peak = chances(peak)
-    return lambda theta: bool(np.abs(chances(theta) - at_peak).max() < _NEAR)
+    return lambda theta: bool(at_peak.size and np.abs(chances(theta) - at_peak).max() < _NEAR)
 
 
 def scattered_start(edges: Edges, theta: Theta, number: int) -> Theta:

@@ -41,9 +41,7 @@ def _disputed(edges: Edges, uncertainty: Uncertainty, theta: Theta, rival: Theta
         free = edges.free[block.slots]
         depths = np.array([edges.measures[block].of(rows @ x[block.slots]) for x in (theta, rival)])
         differs = np.ptp(special.expit(depths), axis=0) > _DIFFERENT
-        gradients = np.zeros((differs.sum(), len(theta)))
-        gradients[:, block.slots] = rows[differs]
-        if uncertainty.leaves_open(gradients).all():
+        if uncertainty.leaves_open(edges.gradients(block, rows[differs])).all():
             continue
         directions = _moving_only(rows[:, free], ~differs)
         if not (np.abs(rows[differs][:, free] @ directions) > 1e-8).any(axis=1).all():

@@ -27,10 +27,13 @@ REFUSED = "refused"
 UNCONVERGED = "unconverged"
 SKIPPED = "skipped"
 
+# Each of these costs another fit. Another start costs two, with their imputations and life tables.
+SHARE_RETOLD = 0.6
+SHARE_NESTED = 0.4
+SHARE_STARTED_ELSEWHERE = 0.15
 # Pictures are slow beside a fit, and a report on a covariate simulates 200 data sets. So only some studies draw.
-SHARE_PLOTTED = 0.25
+SHARE_PLOTTED = 0.15
 SHARE_SUMMARISED_AGAIN = 0.2
-SHARE_STARTED_ELSEWHERE = 0.35  # it costs two fits, two imputations and two life tables
 SHARE_REPORTED = 0.04
 SHARE_REPORTED_WITH_COVARIATE = 0.02
 SIMULATED_REPLICATES = 5
@@ -69,7 +72,7 @@ class Trial:
         return self.case.rich
 
     def only_for_share(self, share: float) -> None:
-        if not self.is_thorough and self.random.random() >= share:
+        if self.random.random() >= share and not self.is_thorough:
             raise UndecidedError(SKIPPED)
 
 
@@ -87,6 +90,7 @@ def _slope_is_in_unit_interval(analysis: Analysis, fit: mrr.Fit) -> bool:
 
 
 def same_when_retold(trial: Trial) -> None:
+    trial.only_for_share(SHARE_RETOLD)
     name, retold = retellings.choose(trial.random, trial.analysis)
     trial.notes["retelling"] = name
     try:
@@ -111,6 +115,7 @@ def _no_worse(rich: mrr.Fit, simple: mrr.Fit) -> None:
 def richer_fits_no_worse(trial: Trial) -> None:
     if trial.case.simple.model == trial.analysis.model:
         raise UndecidedError(SKIPPED)
+    trial.only_for_share(SHARE_NESTED)
     simple = fitted(trial.case, trial.case.simple)
     # Converged or not, the simpler model's log-likelihood is one that the richer could reach.
     _both_converged(trial.fit, trial.fit)

@@ -44,8 +44,9 @@ def pytest_generate_tests(metafunc):
     metafunc.parametrize("seeds", grouped.values(), ids=grouped)
 
 
-def test_properties_hold(seeds):
+def test_properties_hold(seeds, pytestconfig):
     """One test per family, so that its studies share a process and its compiled code."""
-    records = [running.run(seed, is_primed=len(seeds) >= FEWEST_TO_PRIME) for seed in seeds]
+    is_quick = pytestconfig.getoption("--studies") is None
+    records = [running.run(seed, is_primed=len(seeds) >= FEWEST_TO_PRIME, is_thorough=is_quick) for seed in seeds]
     problems = [line for record in records for line in running.failures(record)] + running.evasions(records)
     assert not problems, "\n".join([*problems, "To see one: python -m tests.random_studies --replay SEED"])
