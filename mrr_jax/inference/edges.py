@@ -94,6 +94,12 @@ class Edges:
         parts = [self.embed(block, whiten(rows[:, self.free[block.slots]])[1]) for block, rows in self.rows.items()]
         return np.hstack([np.zeros((self.structure.size, 0)), *parts])
 
+    def _stretch(self, block: Block, end: int) -> float:
+        """Survival is near 0 over the longest interval well before it is over a typical one."""
+        if block is self.structure.probabilities["survival"].block and end < 0:
+            return float(self.structure.data.intervals.max() / block.part.power)
+        return 1.0
+
     def find(self, theta: Theta, depth: float = DEEP) -> list[Edge]:
         """A basis of the directions that move only rows near 0 or 1."""
         edges = []
@@ -102,7 +108,7 @@ class Edges:
             eta = rows @ theta[block.slots]
             side = np.zeros(len(eta), int)
             for end in measure.ends:
-                side[end * measure.of(eta) > depth] = end
+                side[end * measure.of(eta) * self._stretch(block, end) > depth] = end
             if not side.any() or not self.free[block.slots].any():
                 continue
             rows, deep = rows[:, self.free[block.slots]], np.flatnonzero(side)
