@@ -47,17 +47,18 @@ def _level_with(
 
 
 def inside_point(function: Function, edges: Edges, theta: Theta, best: float, others: Directions) -> Theta | None:
-    """An equally high point with a probability fewer at 0 or 1, if there is one.
+    """An equally high point with fewer probabilities at 0 or 1, if there is one.
 
     `others` are the directions that are not on a boundary, each about a standard error long.
     """
+    point = theta
     for edge in edges.find(theta):
-        if edge.block.name in edges.structure.probabilities:
-            shift = edge.shift_to(_INSIDE)
-            found = _level_with(function, edges, theta, best, others, edge, shift)
-            if found is not None:
-                return found
-    return None
+        edge = edge._replace(predictor=edge.row @ point[edge.block.slots])
+        is_still_out = edge.side * edge.measure.of(edge.predictor) > _INSIDE + 1
+        if edge.block.name in edges.structure.probabilities and is_still_out:
+            found = _level_with(function, edges, point, best, others, edge, edge.shift_to(_INSIDE))
+            point = point if found is None else found
+    return None if point is theta else point
 
 
 def is_on_ridge(function: Function, edges: Edges, theta: Theta, best: float, others: Directions, edge: Edge) -> bool:

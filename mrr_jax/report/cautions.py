@@ -95,7 +95,8 @@ def _doubtful_count(estimate: Estimate) -> Iterator[str]:
     if known.rivals.size or (known.boundary.size and known.confounded.size):
         yield (
             "Very different estimates fit these data equally well, some of them on a boundary. The count of "
-            "parameters, and so the AIC, may then be out by one or more. Prefer a simpler model."
+            "parameters, and so the AIC, may then be out by one or more, and a value on a boundary need not be the "
+            "only one that fits. Prefer a simpler model."
         )
 
 

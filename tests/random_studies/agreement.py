@@ -141,6 +141,13 @@ def doubts_its_count(fit: mrr.Fit) -> bool:
     return any("count of parameters" in warning for warning in fit.warnings)
 
 
+def _without_doubted_rows(fit: mrr.Fit, other: mrr.Fit, first: pd.DataFrame, second: pd.DataFrame) -> tuple:
+    """Two fits that both warn of it may differ on whether a value without a standard error is on a boundary or open."""
+    is_doubted = first["se"].isna() & second["se"].isna() & (first["estimate"].isna() | second["estimate"].isna())
+    is_doubted &= doubts_its_count(fit) and doubts_its_count(other)
+    return first[~is_doubted], second[~is_doubted]
+
+
 def same_fit(analysis: Analysis, fit: mrr.Fit, retold: Retold, other: mrr.Fit) -> None:
     """The log-likelihood, the number of parameters, and every prediction with its standard error."""
     loglik = other.loglik - retold.log_jacobian
@@ -157,6 +164,8 @@ def same_fit(analysis: Analysis, fit: mrr.Fit, retold: Retold, other: mrr.Fit) -
             underflows = (first["estimate"] <= floor) & (second["estimate"] <= floor) & (floor > ABSOLUTE_TOLERANCE)
             first = first[~underflows]
             second = second[~underflows]
+        if len(first) == len(second) and (first["estimate"].isna() != second["estimate"].isna()).any():
+            first, second = _without_doubted_rows(fit, other, first, second)
         same_estimates(f"predict({parameter!r})", first, second, slack_of(fit, other))
 
 
