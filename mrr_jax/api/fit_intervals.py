@@ -15,7 +15,7 @@ import pandas as pd
 from mrr_jax.api.fit_base import FitBase
 from mrr_jax.api.options import replicate_count
 from mrr_jax.errors import ConvergenceWarning, FitWarning, ModelError, listing, suggestion
-from mrr_jax.inference.estimate import BOUNDARY, NO_DATA, as_reported
+from mrr_jax.inference.estimate import BOUNDARY, NO_DATA, PROMISED_ERROR, as_reported
 from mrr_jax.inference.prediction import normal_quantile
 from mrr_jax.model.parameters import Theta
 from mrr_jax.progress import progress_line
@@ -41,7 +41,9 @@ class Intervals(FitBase):
         structure = self._structure
         if name not in structure.names:
             return any(
-                axis.transition.working and name in (axis.name, f"{axis.name}.mean", f"{axis.name}.sd")
+                axis.transition.working
+                and not all(axis.transition.working.stands_alone)
+                and name in (axis.name, f"{axis.name}.mean", f"{axis.name}.sd")
                 for axis in structure.axes
             )
         position = structure.names.index(name)
@@ -53,6 +55,23 @@ class Intervals(FitBase):
                 "Profile that slope or rate, with a coefficient for each class."
             )
         return True
+
+    def _separable(self) -> Intervals:
+        """The same fit, with each coefficient an entry of `theta` or a function of one."""
+        from mrr_jax.inference.fitting import maximise
+
+        structure = self._structure.as_separable()
+        if not structure.scales:
+            return type(self)(*as_reported(self._structure, self._estimate))
+        # A slope per unit of time may have lost its digits, so it is found afresh.
+        self._require_maximum("profile")
+        estimate = maximise(structure, self.grid if self._estimate.grid_was_given else None)
+        if abs(estimate.loglik - self.loglik) > 2 * PROMISED_ERROR:
+            raise ModelError(
+                "Per unit of time this process has no such coefficient to profile, as its slope is negative. Give the "
+                "intervals in a unit that makes them about 1, or use the bootstrap."
+            )
+        return type(self)(structure, estimate)
 
     def _linear_function(
         self, name: str, at: pd.DataFrame | None, values: dict[str, Any]
@@ -120,8 +139,7 @@ class Intervals(FitBase):
 
         z = normal_quantile(level)
         if self._needs_reported_scale(name):
-            other = type(self)(*as_reported(self._structure, self._estimate))
-            return other.profile(name, at=at, level=level, progress=progress, **values)
+            return self._separable().profile(name, at=at, level=level, progress=progress, **values)
         gradient, offset, inverse = self._linear_function(name, at, values)
         self._require_maximum("profile")
         if not gradient[self._structure.free].any():

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mrr_jax.data.histories import Histories
+from mrr_jax.errors import ModelError
 from mrr_jax.inference.edges import Edges
 from mrr_jax.inference.estimate import PROMISED_ERROR, Estimate, Uncertainty
 from mrr_jax.inference.impossible import check_allowed, check_possible
@@ -21,6 +22,10 @@ from mrr_jax.inference.verification import GivenGrid, Verifier, error_of_given_g
 from mrr_jax.model.parameters import Theta
 from mrr_jax.model.structure import Structure
 from mrr_jax.progress import Tick, silent
+
+# A sum of terms holds no digit of a slope below the first, and a search cannot find its way below the second.
+_LOST_SLOPE = 1e-16
+_SMALL_SLOPE = 1e-6
 
 
 class _End(NamedTuple):
@@ -146,6 +151,24 @@ class _Maximiser:
         return own if own.is_regular and usual.is_regular and gain > -PROMISED_ERROR else usual
 
 
+def _check_slopes(structure: Structure, theta: Theta, uncertainty: Uncertainty) -> None:
+    """Raise if a slope that had to be estimated per unit of time is lost among far larger numbers."""
+    for axis in structure.continuous:
+        law = axis.transition
+        if law.working or not law.form.uses_interval or axis.context.interval >= 1:
+            continue
+        for block in (block for block in law.blocks if block.part.times):
+            least = np.abs(block.matrix @ theta[block.slots]).min()
+            is_open = uncertainty.leaves_open(np.eye(structure.size)[block.slots]).any()
+            if least < (_SMALL_SLOPE if is_open else _LOST_SLOPE):
+                raise ModelError(
+                    f"With intervals of about {axis.context.interval:.3g}, the slope of {axis.name} per unit of time "
+                    f"is {least:.1g}, and the terms of '{block.part.formula}' cannot be added on that scale. Give each "
+                    "class its own coefficients, as in by='sex:site'; use VonBertalanffy; or give the intervals in a "
+                    "unit that makes them about 1."
+                )
+
+
 def maximise(
     structure: Structure,
     grid: GivenGrid = None,
@@ -162,6 +185,7 @@ def maximise(
         search, problem, uncertainty = maximiser.from_given_start(_given_start(structure, maximiser.automatic, start))
     objective = search.surface.objective
     check_allowed(objective, maximiser.edges, search.theta)
+    _check_slopes(structure, search.theta, uncertainty)
     if maximiser.grid_was_given and not search.step:
         search.grid_error = error_of_given_grid(objective, search.theta, objective.value_and_grad(search.theta)[0])
     return search.result(problem, uncertainty, maximiser.grid_was_given)

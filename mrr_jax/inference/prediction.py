@@ -239,5 +239,13 @@ def coefficient_table(structure: Structure, estimate: Estimate, level: float = 0
     gradients = structure.coefficient_gradients(estimate.theta)
     se, note = estimate.uncertainty.judge(gradients)
     reach = se * estimate.uncertainty.allowance(gradients).reach(normal_quantile(level))
-    columns = {"estimate": values, "se": se, "lower": values - reach, "upper": values + reach, "note": note}
+    lower = values - reach
+    upper = values + reach
+    for k in np.flatnonzero(structure.scales.are_powers(structure.size)[structure.public] & (note == "")):
+        # Such a slope is far from normal, and its working value is not.
+        direction = np.eye(structure.size)[structure.public][k]
+        way = direction * estimate.uncertainty.judge(direction[None])[0] * reach[k] / se[k]
+        lower[k] = structure.coefficients(estimate.theta - way)[k]
+        upper[k] = structure.coefficients(estimate.theta + way)[k]
+    columns = {"estimate": values, "se": se, "lower": lower, "upper": upper, "note": note}
     return pd.DataFrame(columns, index=list(structure.names))

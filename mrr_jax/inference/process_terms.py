@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Bool
 
 from mrr_jax.inference.cases import Cases
-from mrr_jax.inference.estimate import Estimate
+from mrr_jax.inference.estimate import FIXED, Estimate
 from mrr_jax.inference.prediction import Prediction, Rows, through
 from mrr_jax.model.parameters import Axis
 from mrr_jax.model.structure import Structure
@@ -65,6 +65,10 @@ class ProcessTerms:
     def tables(self) -> dict[str, pd.DataFrame]:
         """A table for each term. A long-run value that may not exist is left out, with that reason."""
         tables = {name: self._term(name) for name in self.names}
+        if "eta" in tables:
+            # Per unit of time eta can be 1 to the last digit, which is not the same as fixed.
+            is_estimated = self.slopes().iloc[:, -1] != FIXED
+            tables["eta"].iloc[(is_estimated & (tables["eta"].iloc[:, -1] == FIXED)).to_numpy(), -1] = "1 to rounding"
         for name in set(tables) & set(_LONG_RUN):
             tables[name].iloc[self.has_no_mean(), len(self.classes.columns) :] = [*[np.nan] * 4, NO_MEAN]
         # Per unit of time, a slope says little if the surveys are much closer together or further apart.

@@ -25,6 +25,8 @@ _PERIODS = (*(months / 12 for months in (12, 6, 4, 3, 2, 1)), 2, 3, 4, 5, _DAYS_
 _DRIFT_OF_DATES = 0.35
 # Intervals without dates may be unequal by design, so they must be closer.
 _DRIFT_OF_NUMBERS = 0.15
+# Yearly surveys may creep through the calendar by this share of a year, about 18 days, every year.
+_CREEP = 0.05
 # 365 days pass for a year, although they fall short by this share at every step.
 _CALENDAR_SLIP = 0.003
 # One season's surveys lie within this share of a year: about three months.
@@ -82,8 +84,24 @@ def _regular(exact: Times, drift: float) -> Calendar | None:
     return Calendar(period * count, f"whole multiples of {period:.4g}")
 
 
+def _yearly(exact: Times, year: float) -> Calendar | None:
+    """At most one survey a year, at any time of a long season."""
+    intervals = np.diff(exact) / year
+    years = intervals.round()
+    is_steady = abs(exact[-1] / year - years.sum()) <= max(_DRIFT_OF_DATES, _CREEP * years.sum())
+    if years.min() < 1 or np.abs(intervals - years).max() > _DRIFT_OF_DATES or not is_steady:
+        return None
+    return Calendar(year * np.concatenate([[0.0], np.cumsum(years)]), f"whole multiples of {year:.5g}")
+
+
 def _undated(exact: Times) -> Calendar | None:
     """Numbers are taken to drift only about a usual period, or else very little."""
+    # Intervals that were worked out from dates are whole days.
+    for year in (1, _DAYS_IN_YEAR):
+        days = exact * _DAYS_IN_YEAR / year
+        found = _yearly(exact, year) if np.allclose(days, days.round(), rtol=0, atol=1e-6) else None
+        if found is not None:
+            return found
     found = _regular(exact, _DRIFT_OF_NUMBERS)
     if found is not None and np.isclose(np.diff(found.times).min(), _PERIODS).any():
         return found
@@ -127,7 +145,12 @@ def nominal_calendar(data: Histories) -> Calendar:
     if len(exact) < 2 or _are_round(data.intervals):
         return Calendar(exact)
     if _is_dated(data):
-        found = _regular(exact, _DRIFT_OF_NUMBERS) or _seasonal(exact) or _regular(exact, _DRIFT_OF_DATES)
+        found = (
+            _yearly(exact, 1)
+            or _regular(exact, _DRIFT_OF_NUMBERS)
+            or _seasonal(exact)
+            or _regular(exact, _DRIFT_OF_DATES)
+        )
     else:
         found = _undated(exact)
     if found is None or np.allclose(found.times, exact, rtol=0, atol=1e-9):

@@ -46,7 +46,9 @@ class Structure:
         method: str = "full",
         device: str | None = None,
         conventions: Conventions = CURRENT,
+        is_separable: bool = False,
     ) -> None:
+        self._is_separable = is_separable  # whether no working coefficient may mix reported ones
         self.conventions = conventions
         if device is not None:
             devices.parse(device)
@@ -81,13 +83,17 @@ class Structure:
             self._check_trinomial()
 
     def __reduce__(self) -> tuple:
-        return Structure, (self.spec, self.data, self.method, self.device, self.conventions)
+        return Structure, (self.spec, self.data, self.method, self.device, self.conventions, self._is_separable)
 
     def as_reported(self) -> Structure:
         """The same model, with `theta` on the reported scale."""
         if not self.scales:
             return self
         return Structure(self.spec, self.data, self.method, self.device, replace(self.conventions, working_scale=False))
+
+    def as_separable(self) -> Structure:
+        """The same model, in which each reported coefficient depends on one entry of `theta`."""
+        return Structure(self.spec, self.data, self.method, self.device, self.conventions, is_separable=True)
 
     def as_working(self) -> Structure:
         """The inverse of `as_reported`."""
@@ -161,14 +167,17 @@ class Structure:
 
     def _on_working_scale(self, process: BaseProcess, context: Context, law: Distribution) -> Distribution:
         """The law as it is estimated. Its blocks keep their names and places."""
-        form = process.working_form(context, self.data.intervals) if self.conventions.working_scale else None
-        if form is None:
+        if not self.conventions.working_scale:
             return law
-        blocks = law.blocks[: len(form.parts)]
+        forms = [process.separable_form(context, self.data.intervals)]
+        if not self._is_separable:
+            forms.insert(0, process.working_form(context, self.data.intervals))
+        blocks = law.blocks[:3]
         is_fixed = [np.isin(block.names, list(self.spec.fixed)) for block in blocks]
-        found = rescaling(form, blocks, is_fixed)
+        found = next(filter(None, (rescaling(form, blocks, is_fixed) for form in forms if form)), None)
         if found is None:
             return law
+        form = found.form
         self.scales = Scales((*self.scales.rescalings, found))
         for block, part in zip(blocks, form.parts, strict=True):
             block.part = part

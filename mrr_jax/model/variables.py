@@ -20,6 +20,8 @@ Index = Int[np.ndarray, " cells"]
 Frame = dict[str, Float[np.ndarray, " cells"]]  # a factor is held as the position of its level
 Levels = dict[str, tuple[Any, ...]]
 
+# A class may start at a rounded age: 2 / 52 for two weeks is too late by 0.34%.
+_ROUNDED_START = 0.004
 MIXTURE = "mixture"
 OF_AGE = ("age", "Age", "age_class")
 OF_COHORT = ("cohort", "Cohort")
@@ -139,7 +141,10 @@ class Variables:
         """The position of each age's class."""
         starts = np.array(list(self.age_classes.values()), float)
         order = np.argsort(starts)
-        found = np.searchsorted(starts[order].round(8), ages, side="right") - 1
+        reached = starts[order].round(8)
+        if self.conventions.nominal_ages:
+            reached -= np.minimum(_ROUNDED_START * np.abs(reached), self.data.intervals.min() / 10)
+        found = np.searchsorted(reached, ages, side="right") - 1
         if (found < 0).any():
             raise ModelError(
                 f"Some animals have age {ages.min():g}, but the youngest of age_classes starts at {starts.min():g}. "

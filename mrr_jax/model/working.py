@@ -44,6 +44,8 @@ class Rescaling:
 
     def converted(self, xp: Any, convert: Callable, theta: Any) -> Any:
         """The process's coefficients, in the shape of `slots`."""
+        if self.is_by_class:  # a product with 0 would spoil the other classes when one is infinite
+            return xp.stack(convert(xp, list(theta[self.slots]), self.form.unit))
         predictors = theta[self.slots] @ self.classes.T
         return xp.stack(convert(xp, list(predictors), self.form.unit)) @ np.linalg.inv(self.classes).T
 
@@ -101,6 +103,14 @@ class Scales:
         for one in self.rescalings:
             for slots, stands_alone in zip(one.slots, one.form.stands_alone, strict=True):
                 result[slots] = not (stands_alone and one.is_by_class)
+        return result
+
+    def are_powers(self, size: int) -> Bool[np.ndarray, " coefficients"]:
+        """Which reported coefficients are high powers of a slope per interval."""
+        result = np.zeros(size, bool)
+        for one in self.rescalings:
+            slope = one.form.parts[1]
+            result[one.slots[1]] = bool(slope.times) and one.is_by_class and one.form.unit * slope.power < 0.5
         return result
 
     def stay_finite(self, size: int) -> Bool[np.ndarray, " coefficients"]:

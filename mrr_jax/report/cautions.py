@@ -13,11 +13,9 @@ from mrr_jax.inference.estimate import BOUNDARY, CONFOUNDED, NO_DATA, PROMISED_E
 from mrr_jax.inference.few_years import Allowance
 from mrr_jax.inference.prediction import coefficient_table, normal_quantile, predict
 from mrr_jax.inference.process_terms import ProcessTerms
-from mrr_jax.model.calendar import nominal_calendar
 from mrr_jax.model.structure import Structure
+from mrr_jax.report.time_cautions import time_cautions
 
-# Surveys that drift by a few weeks in a year still count as equally spaced.
-_SAME_LENGTH = 1.2
 # From this many degrees of freedom, 1.96 standard errors cover over 93%.
 _ENOUGH_YEARS = 30
 _ADVICE = {
@@ -142,29 +140,6 @@ def _no_long_run(structure: Structure, estimate: Estimate) -> Iterator[str]:
             )
 
 
-def _unscaled(structure: Structure) -> Iterator[str]:
-    """Laws that take one step per interval, although the intervals differ."""
-    intervals = structure.data.intervals
-    if intervals.max() <= _SAME_LENGTH * intervals.min():
-        return
-    lengths = f"the intervals are unequal ({intervals.min():.3g} to {intervals.max():.3g})"
-    for axis in structure.axes:
-        law = axis.transition
-        has_memory = axis.process.is_discrete or axis.name in law.variables
-        if law.form.uses_interval or not has_memory or {"interval", "time"} & set(law.variables):
-            continue
-        if axis.process.is_discrete:
-            yield (
-                f"Moves between the states of {axis.name} are per interval and are not scaled with its length, but "
-                f"{lengths}. To let them differ, use transitions='interval' or transitions='time'."
-            )
-        else:
-            yield (
-                f"The process of {axis.name} takes one step per interval and is not scaled with its length, but "
-                f"{lengths}. Use `interval` in its formulas, or AR1(), which scales exactly."
-            )
-
-
 def _few_years(estimate: Estimate) -> Iterator[str]:
     assert estimate.uncertainty is not None
     for between in estimate.uncertainty.between:
@@ -188,28 +163,17 @@ def _few_years(estimate: Estimate) -> Iterator[str]:
             )
 
 
-def _exact_ages(structure: Structure) -> Iterator[str]:
-    """A fit in version 1 of the file format went by exact dates, which can keep a yearling a juvenile."""
-    uses_ages = bool({"age", "age_class"} & set(structure.levels))
-    if uses_ages and not structure.conventions.nominal_ages and nominal_calendar(structure.data).rule:
-        yield (
-            "This fit was saved by a release that took ages from exact dates, so an animal a few days short of a "
-            "birthday stayed in the younger class. Fit it again: fit.model.fit(fit.data)."
-        )
-
-
 def cautions(structure: Structure, estimate: Estimate) -> tuple[str, ...]:
     """All of them, the gravest first."""
     notes = [
         convergence_problem(estimate),
         grid_problem(estimate),
-        *_exact_ages(structure),
+        *time_cautions(structure, estimate),
         *(note for block in structure.blocks for note in block.notes),
         *_wild_values(structure),
         *_without_errors(structure, estimate),
         *_doubtful_count(estimate),
         *_no_long_run(structure, estimate),
-        *_unscaled(structure),
         *_few_years(estimate),
         *_undefined(structure, estimate),
     ]

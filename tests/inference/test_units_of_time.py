@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from scipy import special
 
 import mrr_jax as mrr
 from mrr_jax.inference.depths import ChanceDepth
@@ -95,3 +96,27 @@ def test_moves_that_ignore_unequal_intervals_say_so():
         model = mrr.Model(covariates={"mass": mrr.Classes([20], transitions=transitions)})
         warnings = model.fit(in_unit(codes, masses, intervals)).warnings
         assert any("not scaled" in text for text in warnings) == is_warned
+
+
+def test_a_daily_process_can_be_fixed_and_profiled():
+    """Per year and per day, the intercept is the long-run mean, as von Bertalanffy's asymptote is."""
+    data = in_unit(*autoregressive(0.6), 1 / 365.25)
+    fit = mrr.Model(covariates={"mass": mrr.AR1()}).fit(data)
+    name = "mass.mean:Intercept"
+    held = mrr.Model(covariates={"mass": mrr.AR1()}, fixed={name: fit.params[name]}).fit(data)
+    assert (held.loglik, held.n_params) == (pytest.approx(fit.loglik, abs=1e-4), fit.n_params - 1)
+    curve = mrr.Model(covariates={"mass": mrr.VonBertalanffy()}).fit(data)
+    np.testing.assert_allclose(fit.profile(name), curve.profile("mass.asymptote:Intercept"), atol=2e-3)
+    slope = fit.summary().sections[-1].table.set_index("coefficient").loc["mass.mean:mass"]
+    np.testing.assert_allclose(np.log([slope.lower, slope.upper]), np.log(fit.profile("mass.mean:mass")), rtol=0.02)
+    assert "fixed" not in fit.summary()
+
+
+def test_a_link_that_the_unit_bends_is_named():
+    random = np.random.default_rng(0)
+    size = random.normal(15, 3, 1600).round()
+    codes, _ = histories(1600, 9, lambda *_: special.expit(1.5 + 0.3 * (size - 15)), 0.7)
+    for length, link, is_warned in ((1, "logit", False), (1 / 365, "logit", True), (1 / 365, "loglog", False)):
+        data = mrr.Histories(codes, attributes={"size": size}, intervals=np.full(8, length))
+        warnings = mrr.Model(survival="size", links={"survival": link}).fit(data).warnings
+        assert any("applies to one unit of time" in text for text in warnings) == is_warned

@@ -67,3 +67,25 @@ def test_an_age_from_a_date_of_birth_reaches_its_birthday():
     data = dated(codes, [0, 365, 730, 1096], initial_age=np.array([0, 365, 730]) / YEAR)
     names = mrr.Model(survival="0 + age").likelihood(data).names
     assert names[:-1] == tuple(f"survival:age[{age}]" for age in range(4))
+
+
+@pytest.mark.parametrize("has_dates", [True, False])
+@pytest.mark.parametrize(("creep", "drift"), [(0, 50), (-12, 0), (10, 20)])
+def test_one_survey_a_year_is_whole_years(has_dates, creep, drift):
+    for seed in range(30):
+        days = (365 + creep) * np.arange(15) + np.random.default_rng(seed).integers(-drift, drift + 1, 15)
+        data = dated(np.ones((1, 15), int), days)
+        data = data if has_dates else mrr.Histories(data.codes, intervals=data.intervals)
+        np.testing.assert_allclose(nominal_calendar(data).times, np.arange(15))
+
+
+def test_a_rounded_start_is_reached_and_a_near_miss_is_named():
+    codes, _ = histories(300, 8, lambda t, age, mass: np.where(age < 2, 0.4, 0.85), 0.7, seed=1)
+    weekly = dated(codes, 7 * np.arange(8))
+    exact, rounded = (
+        mrr.Model(survival="age_class", age_classes={"young": 0, "old": x}).fit(weekly) for x in (14 / YEAR, 2 / 52)
+    )
+    assert rounded.loglik == pytest.approx(exact.loglik, abs=1e-6) and not rounded.warnings
+    model = mrr.Model(survival="age_class", age_classes={"young": 0, "old": 1})
+    (warning,) = model.fit(mrr.Histories(codes, intervals=[1.05, 0.95, 1, 0.95, 1.05, 0.9, 1.1])).warnings
+    assert "just short of the age 1 at which 'old' starts (from 0.9)" in warning

@@ -16,8 +16,19 @@ from mrr_jax.cli.results import NOT_CONVERGED, echoed_warnings, plain
 from mrr_jax.cli.sampling import bayes_options, posterior_as_json, sample, sampling_settings
 
 
+def _coefficients(result: mrr.Fit) -> dict[str, dict[str, Any]]:
+    """As the summary has them: without an estimate where the data determine none, and with the reason."""
+    table = next(section.table for section in result.summary().sections if section.heading == "Coefficients")
+    assert table is not None
+    found = {}
+    for row in table.to_dict("records"):
+        found[row["coefficient"]] = {"estimate": plain(row["estimate"]), "se": plain(row["se"])}
+        if row.get("note"):
+            found[row["coefficient"]]["note"] = row["note"]
+    return found
+
+
 def _as_json(result: mrr.Fit) -> dict[str, Any]:
-    se = result.se
     return {
         "loglik": plain(result.loglik),
         "n_params": result.n_params,
@@ -25,7 +36,7 @@ def _as_json(result: mrr.Fit) -> dict[str, Any]:
         "converged": result.converged,
         "grid_error": plain(result.grid_error),
         "warnings": list(result.warnings),
-        "params": {name: {"estimate": value, "se": plain(se[name])} for name, value in result.params.items()},
+        "params": _coefficients(result),
     }
 
 

@@ -99,6 +99,12 @@ class Lives:
             for name in given
             if name in used and self.timetable.is_seasonal(name)
         ]
+        blocks = [structure.probabilities["survival"].block, *(x for axis in self.axes for x in axis.transition.blocks)]
+        if when.start is None and any(block and block.time_factor for block in blocks):
+            self.cautions.append(
+                "With (1|time), a life table draws on the study's own occasions, and its interval is for those alone. "
+                "For other years it is too narrow; predict(time=None) allows for their variation."
+            )
         self.inputs, self.frame = self._complete(given, used)
         self._check_start()
 

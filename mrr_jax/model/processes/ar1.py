@@ -14,6 +14,8 @@ from mrr_jax.model.processes.steps import NEARLY_WHOLE, Step, linear_moments, lo
 
 # Whole intervals this short, such as 2 and 3, are years that were skipped. Longer ones are counts of days.
 _LONGEST_SKIP = 3
+# Below this interval a slope per unit of time is a power of the slope per interval, and far smaller.
+_SHORT = 0.5
 
 
 def _signed_to_reported(xp: Any, working: Sequence[Any], unit: float) -> Step:
@@ -82,6 +84,15 @@ class AR1(ProcessByClass):
         # In continuous time a slope cannot be negative. Its logarithm makes 0 a boundary like any other.
         parts = (offset, replace(slope, link="memory", start=np.log(slope.start), power=steps.min()), sd)
         return WorkingForm(parts, _positive_moments, unit, _positive_to_reported, _positive_to_working, stands_alone)
+
+    def separable_form(self, context: Context, intervals: Float[np.ndarray, " intervals"]) -> WorkingForm | None:
+        if type(self).transition is not AR1.transition or context.interval >= _SHORT:
+            return None
+        # Per unit of time, only the slope is extreme, and its logarithm is not.
+        offset, slope, sd = (x[0] for x in self.transition(context).predictors)  # type: ignore[index]
+        log_slope = replace(slope, link="memory", start=np.log(0.5) / context.interval, power=intervals.min())
+        parts = (offset, log_slope, sd)
+        return WorkingForm(parts, _positive_moments, 1.0, _positive_to_reported, _positive_to_working, (True,) * 3)
 
     def derived(self, predictors: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
         intercept, slope, log_sd = predictors

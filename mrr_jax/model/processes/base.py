@@ -107,6 +107,10 @@ class BaseProcess:
         """The transition on a scale that suits a search better, if there is one."""
         return None
 
+    def separable_form(self, context: Context, intervals: Float[np.ndarray, " intervals"]) -> WorkingForm | None:
+        """The next best, in which every coefficient stands alone and so can be fixed or profiled."""
+        return None
+
     def check_estimable(self, name: str, data: Histories) -> None:
         """Raise if the process cannot be fitted to these data, although it could be simulated for them."""
 

@@ -1,0 +1,111 @@
+"""Cautions about time: ages, the lengths of intervals, and the unit in which they are given."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from mrr_jax.inference.depths import ChanceDepth
+from mrr_jax.inference.estimate import Estimate
+from mrr_jax.model.calendar import nominal_calendar, typical_interval
+from mrr_jax.model.structure import Structure
+
+# Surveys that drift by a few weeks in a year still count as equally spaced.
+_SAME_LENGTH = 1.2
+# An age within this share of an interval below a class's start was probably meant to reach it.
+_JUST_SHORT = 0.2
+# Of the animals that enter a class. Fewer move an estimate by less than its rounding.
+_MANY = 0.05
+# The root mean square difference, in survival over an interval, from which two curves tell different stories.
+_OTHER_CURVE = 0.02
+# The logarithm of the smallest number that float64 holds in full.
+_UNDERFLOW = -708.0
+
+
+def _exact_ages(structure: Structure) -> Iterator[str]:
+    """A fit in version 1 of the file format went by exact dates, which can keep a yearling a juvenile."""
+    uses_ages = bool({"age", "age_class"} & set(structure.levels))
+    if uses_ages and not structure.conventions.nominal_ages and nominal_calendar(structure.data).rule:
+        yield (
+            "This fit was saved by a release that took ages from exact dates, so an animal a few days short of a "
+            "birthday stayed in the younger class. Fit it again: fit.model.fit(fit.data)."
+        )
+
+
+def _just_short_of_a_class(structure: Structure) -> Iterator[str]:
+    if "age_class" not in structure.levels:
+        return
+    variables = structure.reference.variables
+    animal, t = np.nonzero(structure.data.codes[:, :-1] == 1)
+    ages = variables.nominal_age(animal, t)
+    counts = np.abs(structure.data.counts)[animal]
+    reach = _JUST_SHORT * np.diff(variables.calendar.times)[t]
+    is_older = t > structure.data.first[animal]
+    for position, (name, start) in enumerate(structure.spec.age_classes.items()):
+        is_short = (variables.classify(ages) != position) & (ages < start) & (ages >= start - reach) & is_older
+        entering = np.abs(ages - start) <= reach / _JUST_SHORT / 2
+        if counts[is_short].sum() > _MANY * counts[entering].sum():
+            yield (
+                f"At {counts[is_short].sum()} encounters an animal is just short of the age {start:.4g} at which "
+                f"'{name}' starts (from {ages[is_short].min():.4g}), and stays in the younger class for that whole "
+                "interval. If it should move up, start the class earlier, such as halfway between two surveys."
+            )
+
+
+def _unscaled(structure: Structure) -> Iterator[str]:
+    """Laws that take one step per interval, although the intervals differ."""
+    intervals = structure.data.intervals
+    if intervals.max() <= _SAME_LENGTH * intervals.min():
+        return
+    lengths = f"the intervals are unequal ({intervals.min():.3g} to {intervals.max():.3g})"
+    for axis in structure.axes:
+        law = axis.transition
+        has_memory = axis.process.is_discrete or axis.name in law.variables
+        if law.form.uses_interval or not has_memory or {"interval", "time"} & set(law.variables):
+            continue
+        if axis.process.is_discrete:
+            yield (
+                f"Moves between the states of {axis.name} are per interval and are not scaled with its length, but "
+                f"{lengths}. To let them differ, use transitions='interval' or transitions='time'."
+            )
+        else:
+            yield (
+                f"The process of {axis.name} takes one step per interval and is not scaled with its length, but "
+                f"{lengths}. Use `interval` in its formulas, or AR1(), which scales exactly."
+            )
+
+
+def _unit_of_survival(structure: Structure, estimate: Estimate) -> Iterator[str]:
+    """The link applies to a unit of time. Far from the interval, that bends the curve over an interval."""
+    rate = structure.probabilities["survival"]
+    length = typical_interval(structure.data.intervals)
+    if rate.block is None or 0.5 <= length <= 2 or estimate.problem:
+        return
+    rows = rate.block.matrix[rate.block.weights > 0]
+    weights = rate.block.weights[rate.block.weights > 0]
+    predictor = rows @ estimate.theta[rate.block.slots]
+    depths = ChanceDepth(link=rate.link, power=length).of(predictor)
+    chances = special.expit(depths)
+    remedy = f"Give the intervals in a unit near {length:.3g} of the present one, with intervals="
+    if (rate.link.log_inverse(predictor) < _UNDERFLOW)[chances > 1e-6].any():
+        yield f"Survival per unit of time is too small for a number, so it shows as 0. {remedy}."
+    # The nearest curve of the same formula on the link scale of one interval, weighted as a fit would weigh it.
+    own = rate.link.forward(np.clip(chances, 1e-3, 1 - 1e-3))
+    root = np.sqrt(weights * np.maximum(chances * (1 - chances), 1e-3))
+    nearest = rate.link.inverse(rows @ np.linalg.lstsq(rows * root[:, None], own * root)[0])
+    if np.average((nearest - chances) ** 2, weights=weights) > _OTHER_CURVE**2:
+        yield (
+            f"As in MARK, survival's {rate.link.name} link applies to one unit of time, but a typical interval is "
+            f"{length:.3g} units. Over an interval the curve then has another shape than a {rate.link.name} curve, and "
+            f"may fit much worse. {remedy}; or use links={{'survival': 'loglog'}}, which suits every unit."
+        )
+
+
+def time_cautions(structure: Structure, estimate: Estimate) -> Iterator[str]:
+    """All of them."""
+    yield from _exact_ages(structure)
+    yield from _just_short_of_a_class(structure)
+    yield from _unit_of_survival(structure, estimate)
+    yield from _unscaled(structure)
