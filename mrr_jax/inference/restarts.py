@@ -26,7 +26,7 @@ _STARTS_IF_ALL = 40  # if every coefficient were on a boundary
 _STARTS_PER_BOUNDARY = 4
 _MOST_STARTS = 24
 _NEAR = 0.05  # in every probability
-# A gradient with random effects or two covariates costs tens of times more, so those models get fewer.
+# A gradient with individual effects or two covariates costs tens of times more, so those models get fewer.
 _MOST_COSTLY_STARTS = 4
 # In logits. A start has each probability near 0.12 or 0.88, and its classes or years this far apart.
 _LEVEL = 2.0
@@ -47,7 +47,8 @@ def starts_wanted(edges: Edges, theta: Theta) -> int:
     coefficients = sum(int(edges.free[block.slots].sum()) for block in blocks)
     boundaries = sum(edge.block in blocks for edge in edges.find(theta))
     share = boundaries / max(coefficients, 1)
-    if share <= _ORDINARY_SHARE:
+    # Far from the data's peak, Laplace's approximation has spikes that the likelihood itself does not.
+    if share <= _ORDINARY_SHARE or any(block.time_factor for block in structure.blocks):
         return 0
     is_costly = len(structure.continuous) > 1 or any(block.random for block in structure.blocks)
     most = _MOST_COSTLY_STARTS if is_costly else _MOST_STARTS

@@ -26,6 +26,7 @@ WIDE = {"survival": "sex * Age + Time + rain", "recapture": "sex + Age + Time", 
 _STRUCTURAL = re.compile(r"\(1\|\w+\)|\b(?:mass|load|site|mixture)\b")
 # A shape that is mostly padding is not reused. The smallest studies still take one made for this many animals.
 FEW_ANIMALS = 25
+STEPS_TO_PRIME = 5  # the code is compiled by then
 GRID_LENGTHS = (32, 64, 128, 256, 512, 1408, 2000)
 
 _primed: set[str] = set()
@@ -56,7 +57,7 @@ def _fit_once(model: dict, options: dict, protocol: Protocol) -> None:
     study = simulate(np.random.default_rng(0), Population(survival=0.85, recovery=0.3), protocol)
     # This only saves time. Whatever goes wrong here is for the studies themselves to find.
     with warnings.catch_warnings(action="ignore"), suppress(Exception):
-        Analysis(study, model, options).fit().impute()
+        Analysis(study, model, options).fit(max_iterations=STEPS_TO_PRIME).impute()
 
 
 def prime(family: Family, analysis: Analysis) -> None:
