@@ -14,6 +14,7 @@ from mrr_jax.inference.impossible import check_allowed, check_possible
 from mrr_jax.inference.mixtures import class_coefficients, in_order, spread_starts
 from mrr_jax.inference.objective import Objective
 from mrr_jax.inference.restarts import nearness_to, scattered_start, starts_wanted
+from mrr_jax.inference.ridges import peaks_without
 from mrr_jax.inference.rivals import SAME_HEIGHT, with_rivals
 from mrr_jax.inference.search import MOST_ITERATIONS, Search
 from mrr_jax.inference.starting import coordinates, starting_values
@@ -92,10 +93,7 @@ class _Maximiser:
 
     def finish(self, search: Search) -> _End:
         """The end of a search, with any latent classes in order."""
-        verdict = search.finish()
-        if search.put_classes_in_order():
-            verdict = search.finish()
-        return _End(search, *verdict)
+        return _End(search, *search.finish_in_order())
 
     def with_restarts(self, end: _End) -> _End:
         """The highest end from scattered starts. Each higher peak earns as many starts again."""
@@ -128,9 +126,12 @@ class _Maximiser:
             is_as_high = not found.problem and innermost.loglik > end.search.loglik - SAME_HEIGHT / 10
             if is_as_high and found.uncertainty.n_params <= end.uncertainty.n_params:
                 end = found
+        search = end.search
+        if end.uncertainty.flat.shape[1] > 1:  # one boundary alone has no other to trade places with
+            height = search.loglik
+            peaks += peaks_without(search.surface.trial, self.edges, search.theta, height, search.scale, SAME_HEIGHT)
         if self.structure.shares:
             peaks = [in_order(self.structure, peak) for peak in peaks]
-        peaks = [end.search.surface.completed(peak) for peak in peaks]
         return end._replace(uncertainty=with_rivals(self.edges, end.uncertainty, end.search.theta, peaks))
 
     def from_automatic_start(self) -> _End:

@@ -80,10 +80,7 @@ class Refitter:
         return problem
 
     def _finish(self, search: Search) -> Estimate:
-        verdict = search.finish()
-        if search.put_classes_in_order():
-            verdict = search.finish()
-        return search.result(*verdict, self.estimate.grid_was_given)
+        return search.result(*search.finish_in_order(), self.estimate.grid_was_given)
 
     def _is_peak(self, search: Search) -> bool:
         """Whether the surface curves down in every direction, from a few gradients in place of a Hessian.

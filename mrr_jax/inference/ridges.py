@@ -6,7 +6,7 @@ known than the other, and counting it as a boundary estimate would add a paramet
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -22,7 +22,14 @@ Function = Callable[[Theta], tuple[float, Theta]]
 
 
 def _level_with(
-    function: Function, edges: Edges, theta: Theta, best: float, others: Directions, edge: Edge, shift: float
+    function: Function,
+    edges: Edges,
+    theta: Theta,
+    best: float,
+    others: Directions,
+    edge: Edge,
+    shift: float,
+    same_height: float = _SAME_HEIGHT,
 ) -> Theta | None:
     """A point as high as `best` with this edge shifted, if the other directions can make up for it."""
     origin = theta + shift * edge.direction
@@ -41,9 +48,9 @@ def _level_with(
         most_iterations=60,
         longest=lambda position, step: edges.longest(origin + others @ position, others @ step),
         # Off a true boundary the shortfall stays; along a ridge it keeps falling.
-        carry_on=lambda _, value: value > _SAME_HEIGHT and (len(shortfalls) < 5 or value < 0.7 * min(shortfalls[:-4])),
+        carry_on=lambda _, value: value > same_height and (len(shortfalls) < 5 or value < 0.7 * min(shortfalls[:-4])),
     )
-    return origin + others @ end.position if end.value <= _SAME_HEIGHT else None
+    return origin + others @ end.position if end.value <= same_height else None
 
 
 def inside_point(function: Function, edges: Edges, theta: Theta, best: float, others: Directions) -> Theta | None:
@@ -59,6 +66,22 @@ def inside_point(function: Function, edges: Edges, theta: Theta, best: float, ot
             found = _level_with(function, edges, point, best, others, edge, edge.shift_to(_INSIDE))
             point = point if found is None else found
     return None if point is theta else point
+
+
+def peaks_without(
+    function: Function, edges: Edges, theta: Theta, best: float, directions: Directions, same_height: float
+) -> Iterator[Theta]:
+    """For each probability at 0 or 1, an equally high point at which it is even, if the others can make up for that.
+
+    They may go to other boundaries for it, so all start from inside.
+    """
+    found = [edge for edge in edges.find(theta) if edge.block.name in edges.structure.probabilities]
+    inside = theta + sum(edge.shift_to(_INSIDE) * edge.direction for edge in found)
+    for edge in found:
+        shift = edge.shift_to(0) - edge.shift_to(_INSIDE)
+        peak = _level_with(function, edges, inside, best, directions, edge, shift, same_height)
+        if peak is not None:
+            yield peak
 
 
 def is_on_ridge(function: Function, edges: Edges, theta: Theta, best: float, others: Directions, edge: Edge) -> bool:

@@ -261,6 +261,11 @@ class Search:
                 self.theta = max(trials, key=lambda x: np.nan_to_num(self.surface.value_and_grad(x)[0], nan=-np.inf))
         return problem, self.surface.extended(self.theta, verdict.uncertainty)
 
+    def finish_in_order(self) -> tuple[str, Uncertainty]:
+        """`finish`, and again if the latent classes had to be relabelled."""
+        verdict = self.finish()
+        return self.finish() if self.put_classes_in_order() else verdict
+
     def result(self, problem: str, uncertainty: Uncertainty | None, grid_was_given: bool) -> Estimate:
         """Where the search stands."""
         quadrature = self.surface.objective.quadrature

@@ -117,21 +117,20 @@ class Scales:
         """Which reported coefficients are finite on a boundary: those of a process with a slope that may reach 0."""
         return Scales(tuple(x for x in self.rescalings if x.form.parts[1].link == "memory")).moves(size)
 
-    def reported(self, theta: Theta) -> Theta:
-        """From the working scale."""
+    def _converted(self, theta: Theta, direction: Callable[[WorkingForm], Callable]) -> Theta:
         result = theta.copy()
         with np.errstate(all="ignore"):
             for one in self.rescalings:
-                result[one.slots] = one.converted(np, one.form.to_reported, theta)
+                result[one.slots] = one.converted(np, direction(one.form), theta)
         return result
+
+    def reported(self, theta: Theta) -> Theta:
+        """From the working scale."""
+        return self._converted(theta, lambda form: form.to_reported)
 
     def working(self, reported: Theta) -> Theta:
         """The inverse of `reported`; NaN for a process that cannot exist."""
-        result = reported.copy()
-        with np.errstate(all="ignore"):
-            for one in self.rescalings:
-                result[one.slots] = one.converted(np, one.form.to_working, reported)
-        return result
+        return self._converted(reported, lambda form: form.to_working)
 
     def traced_working(self, xp: Any, reported: Any) -> Any:
         """`working`, for JAX."""

@@ -18,6 +18,8 @@ from mrr_jax.report.time_cautions import time_cautions
 
 # From this many degrees of freedom, 1.96 standard errors cover over 93%.
 _ENOUGH_YEARS = 30
+# With two coefficients in the mean, the 95% interval of an sd covers about 91% at this many steps, and less below.
+_ENOUGH_STEPS = 25
 _ADVICE = {
     BOUNDARY: "On a boundary (a probability at 0 or 1, or a variance, rate or slope at 0), so without a standard "
     "error: {}. These still count as parameters; a profile likelihood gives an interval. The other standard errors "
@@ -140,6 +142,22 @@ def _no_long_run(structure: Structure, estimate: Estimate) -> Iterator[str]:
             )
 
 
+def _few_steps(structure: Structure, estimate: Estimate) -> Iterator[str]:
+    """From n normal values, a log sd has the standard error 1 / sqrt(2 n)."""
+    assert estimate.uncertainty is not None
+    for axis in structure.continuous:
+        for block in (block for block in axis.transition.blocks if block.name == f"{axis.name}.sd"):
+            gradients = np.zeros((int((block.weights > 0).sum()), structure.size))
+            gradients[:, block.slots] = block.matrix[block.weights > 0]
+            se = np.nanmax(estimate.uncertainty.judge(gradients)[0], initial=0)
+            if 2 * se**2 * _ENOUGH_STEPS > 1:
+                yield (
+                    f"The sd of the process of {axis.name} rests, in one class at least, on as little as "
+                    f"{1 / (2 * se**2):.0f} measured steps would tell. From so few it tends to be too small, and the "
+                    "intervals of the process too narrow. Share the process between classes, or quote it as rough."
+                )
+
+
 def _few_years(estimate: Estimate) -> Iterator[str]:
     assert estimate.uncertainty is not None
     for between in estimate.uncertainty.between:
@@ -174,6 +192,7 @@ def cautions(structure: Structure, estimate: Estimate) -> tuple[str, ...]:
         *_without_errors(structure, estimate),
         *_doubtful_count(estimate),
         *_no_long_run(structure, estimate),
+        *_few_steps(structure, estimate),
         *_few_years(estimate),
         *_undefined(structure, estimate),
     ]

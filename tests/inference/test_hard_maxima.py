@@ -112,3 +112,40 @@ def test_few_years_get_the_interval_of_a_regression_on_the_years():
     typical = fit.predict(time=None, rain=0)
     assert special.logit(typical.upper[0]) == pytest.approx(line.intercept + 2.5706 * line.intercept_stderr, abs=1e-3)
     assert "only 7 occasions" in fit.warnings[0]
+
+
+def test_a_class_with_two_steps_stops_before_its_grid_grows():
+    data = growing(0.4, 1)
+    measured = data.covariates["mass"].copy()
+    pairs = np.flatnonzero((np.isfinite(measured).sum(axis=1) == 2) & (data.last == data.first + 1))
+    is_rare = np.isin(np.arange(300), [*pairs[:2], *np.flatnonzero(data.last == data.first)[:8]])
+    data = data._replace(attributes={"kind": np.where(is_rare, "rare", "usual")})
+    with pytest.warns(mrr.ConvergenceWarning, match="so few measured values of mass"):
+        fit = mrr.Model(survival="mass", covariates={"mass": mrr.AR1(by="kind")}).fit(data)
+    assert fit.grid.m < 200 and fit.se.isna().all()
+
+
+def test_an_sd_from_few_steps_is_called_rough():
+    data = growing(0.4, 1)
+    for kept, is_warned in ((300, False), (8, True)):
+        measured = data.covariates["mass"].copy()
+        measured[kept:][np.arange(9) != data.first[kept:, None]] = np.nan
+        warnings = mrr.Model(survival="mass").fit(data._replace(covariates={"mass": measured})).warnings
+        assert any("measured steps" in text for text in warnings) == is_warned
+
+
+def test_what_two_equal_peaks_dispute_is_not_reported():
+    """No male is ever seen again or found. All may have died unfound, or all have lived unseen."""
+    codes, _ = histories(200, 5, lambda *_: 0.7, 0.6, recovery=0.4, seed=1)
+    codes[100:] = np.eye(5, dtype=int)[np.arange(100) % 4]
+    data = mrr.Histories(codes, attributes={"sex": np.repeat(["F", "M"], 100)})
+    fit = mrr.Model(survival="0 + sex", recapture="0 + sex", recovery="0 + sex").fit(data)
+    females = mrr.Model().fit(data.subset(np.arange(100)))
+    for name in ("survival", "recapture", "recovery"):
+        table = fit.predict(name)
+        assert table.estimate[0] == pytest.approx(females.predict(name).estimate[0], abs=1e-4)
+        assert np.isnan(table.estimate[1])
+    with pytest.warns(mrr.FitWarning):
+        assert fit.impute().query("id == 101").alive[1:].isna().all()
+    with pytest.warns(mrr.FitWarning):
+        assert np.isnan(fit.life_expectancy(sex="M", horizon=3).estimate[0])
