@@ -17,6 +17,7 @@ from mrr_jax.model.parameters import Theta
 
 _INSIDE = 3.0  # logits
 _SAME_HEIGHT = 2e-6
+_PATIENCE = 3  # steps within which the shortfall must fall by a tenth
 
 Function = Callable[[Theta], tuple[float, Theta]]
 
@@ -38,8 +39,12 @@ def _level_with(
 
     def shortfall(position: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = function(origin + others @ position)
-        shortfalls.append(best - value)
         return best - value, -gradient @ others
+
+    def is_closing(position: np.ndarray, value: float) -> bool:
+        """Off a true boundary the shortfall stays; along a ridge it keeps falling."""
+        shortfalls.append(value)
+        return value > same_height and (len(shortfalls) <= _PATIENCE or value < 0.9 * shortfalls[-1 - _PATIENCE])
 
     end = bfgs.minimise(
         shortfall,
@@ -47,8 +52,7 @@ def _level_with(
         tolerance=1e-7,
         most_iterations=60,
         longest=lambda position, step: edges.longest(origin + others @ position, others @ step),
-        # Off a true boundary the shortfall stays; along a ridge it keeps falling.
-        carry_on=lambda _, value: value > same_height and (len(shortfalls) < 5 or value < 0.7 * min(shortfalls[:-4])),
+        carry_on=is_closing,
     )
     return origin + others @ end.position if end.value <= same_height else None
 

@@ -43,6 +43,12 @@ class Calendar(NamedTuple):
     times: Times
     rule: str = ""
 
+    @property
+    def year(self) -> float:
+        """The length of a year: 1, unless the surveys are whole years apart in days."""
+        years = self.times / _DAYS_IN_YEAR
+        return _DAYS_IN_YEAR if np.allclose(years, years.round()) else 1.0
+
 
 def typical_interval(intervals: Intervals) -> float:
     """The median interval; of two, the shorter, so that it is one that occurs."""

@@ -92,9 +92,13 @@ class Variables:
     def marking_ages(self) -> Float[np.ndarray, " rows"]:
         """The nominal age at marking. One from a date of birth drifts about a birthday as the surveys do."""
         ages = self.data.initial_age
-        drift = np.ptp(self.calendar.times - self.elapsed) + LEAP_DAYS if self.calendar.rule else 0
-        is_birthday = np.abs(ages - ages.round()) <= min(drift, self.data.intervals.min() / 4)
-        return np.where(is_birthday & (ages > 0.5), ages.round(), ages)
+        if not self.calendar.rule:
+            return ages
+        year = self.calendar.year
+        birthday = year * np.round(ages / year)
+        drift = np.ptp(self.calendar.times - self.elapsed) + LEAP_DAYS * year
+        is_near = np.abs(ages - birthday) <= min(drift, self.data.intervals.min() / 4)
+        return np.where(is_near & (birthday > 0), birthday, ages)
 
     def nominal_age(self, animal: Index, t: Index) -> Float[np.ndarray, " cells"]:
         """The age at marking, plus the nominal time since."""
