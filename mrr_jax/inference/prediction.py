@@ -20,6 +20,8 @@ from mrr_jax.model.structure import Structure
 from mrr_jax.model.variables import MIXTURE, Frame
 
 Rows = Float[np.ndarray, " rows"]
+# From this many steps, a symmetric interval for a log sd covers 94% or more.
+_MANY_STEPS = 100
 
 
 def normal_quantile(level: float) -> float:
@@ -27,6 +29,27 @@ def normal_quantile(level: float) -> float:
     if not isinstance(level, Real) or not 0 < float(level) < 1:
         raise ModelError(f"level= must be between 0 and 1, such as 0.95, not {level!r}.")
     return float(special.ndtri((1 + level) / 2))
+
+
+def _sd_reach(se: Rows, usual: Rows, mean_terms: float, level: float) -> tuple[Rows, Rows]:
+    """How far the interval of a log sd reaches below and above. From few steps the estimate is too small.
+
+    With n steps, se = 1 / sqrt(2 n), and n (estimate / sd) ** 2 is chi-square on n less the mean's coefficients.
+    """
+    steps = 1 / (2 * se**2)
+    df = np.maximum(steps - mean_terms, steps / 2)
+    below = np.log(special.chdtri(df, (1 - level) / 2) / steps) / 2
+    above = np.log(steps / special.chdtri(df, (1 + level) / 2)) / 2
+    is_few = steps < _MANY_STEPS
+    return np.where(is_few, np.maximum(below, 0), usual), np.where(is_few, above, usual)
+
+
+def mean_terms(structure: Structure, law: Distribution) -> float:
+    """The estimated coefficients of a normal law's mean, for each one of its sd."""
+    counts = [
+        0 if isinstance(x, int) else sum(structure.free[block.slots].sum() for block in x) for x in law.predictors
+    ]
+    return float(counts[0] + counts[1]) / max(counts[2], 1)
 
 
 @dataclass(frozen=True)
@@ -38,6 +61,7 @@ class Prediction:
     gradients: Float[np.ndarray, "rows coefficients"]
     inverse: Callable[[Rows], Rows]
     fixed: Rows | float = np.nan
+    mean_terms: float = 0  # for a process's log sd: the coefficients of the mean that each sd's steps had to fit
 
     def table(self, estimate: Estimate, level: float = 0.95) -> pd.DataFrame:
         """The inputs, estimate, se, lower, upper, and a note wherever there is no standard error."""
@@ -48,7 +72,8 @@ class Prediction:
         with np.errstate(all="ignore"):
             slope = (self.inverse(self.linear + step) - self.inverse(self.linear - step)) / (2 * step)
             value = np.where(np.isnan(self.fixed), self.inverse(self.linear), self.fixed)
-            bounds = self.inverse(self.linear - reach), self.inverse(self.linear + reach)
+            below, above = _sd_reach(se, reach, self.mean_terms, level) if self.mean_terms else (reach, reach)
+            bounds = self.inverse(self.linear - below), self.inverse(self.linear + above)
         # Where the data do not determine a value, the one at which the search stopped means nothing.
         value = np.where(np.isin(note, ["", BOUNDARY, FIXED, "not converged"]), value, np.nan)
         columns = {
@@ -229,7 +254,9 @@ def _predict(
             f"The process of '{axis.name}' has a negative slope, so it exists only at whole multiples of its "
             f"step. Give interval={law.form.unit:.6g}, or a multiple of that."
         )
-    return Prediction(inputs, linear, gradients, np.exp if moment == "sd" else axis.process.to_data_scale)
+    if moment == "sd":
+        return Prediction(inputs, linear, gradients, np.exp, mean_terms=mean_terms(structure, law))
+    return Prediction(inputs, linear, gradients, axis.process.to_data_scale)
 
 
 def coefficient_table(structure: Structure, estimate: Estimate, level: float = 0.95) -> pd.DataFrame:

@@ -10,7 +10,7 @@ from jaxtyping import Bool
 
 from mrr_jax.inference.cases import Cases
 from mrr_jax.inference.estimate import FIXED, Estimate
-from mrr_jax.inference.prediction import Prediction, Rows, through
+from mrr_jax.inference.prediction import Prediction, Rows, mean_terms, through
 from mrr_jax.model.parameters import Axis
 from mrr_jax.model.structure import Structure
 
@@ -29,22 +29,26 @@ class ProcessTerms:
         self.axis = axis
         self.law = axis.transition
         self.names = list(axis.process.derived([np.full(1, 0.5)] * 3))
+        self._mean_terms = mean_terms(structure, self.law)
         cases = Cases(structure, self.law.variables, self.law.timing)
         self.classes, self._frame = cases.complete(pd.DataFrame(index=[0]))
 
-    def _table(self, function: Callable[[list[Rows]], Rows], inverse: Callable[[Rows], Rows]) -> pd.DataFrame:
+    def _table(
+        self, function: Callable[[list[Rows]], Rows], inverse: Callable[[Rows], Rows], terms: float = 0
+    ) -> pd.DataFrame:
         law = self.law
         found = through(
             function, law.predictors, self._frame, len(self.classes), self.estimate.theta, law.difference_step
         )
-        return Prediction(self.classes, *found, inverse).table(self.estimate)
+        return Prediction(self.classes, *found, inverse, mean_terms=terms).table(self.estimate)
 
     def _term(self, name: str) -> pd.DataFrame:
         def value(linear: list[Rows]) -> Rows:
             result = self.axis.process.derived(self.law.reported(linear))[name]
             return np.log(result) if name in _POSITIVE else result
 
-        return self._table(value, np.exp if name in _POSITIVE else np.positive)
+        terms = self._mean_terms if name == "sigma" else 0
+        return self._table(value, np.exp if name in _POSITIVE else np.positive, terms)
 
     def slopes(self) -> pd.DataFrame:
         """The slope on the previous value, over a typical interval."""

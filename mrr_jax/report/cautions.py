@@ -154,7 +154,7 @@ def _few_steps(structure: Structure, estimate: Estimate) -> Iterator[str]:
                 yield (
                     f"The sd of the process of {axis.name} rests, in one class at least, on as little as "
                     f"{1 / (2 * se**2):.0f} measured steps would tell. From so few it tends to be too small, and the "
-                    "intervals of the process too narrow. Share the process between classes, or quote it as rough."
+                    "coefficients' intervals too narrow. Share the process between classes, or quote it as rough."
                 )
 
 

@@ -149,3 +149,13 @@ def test_what_two_equal_peaks_dispute_is_not_reported():
         assert fit.impute().query("id == 101").alive[1:].isna().all()
     with pytest.warns(mrr.FitWarning):
         assert np.isnan(fit.life_expectancy(sex="M", horizon=3).estimate[0])
+
+
+def test_an_sd_from_few_values_has_the_chi_square_interval():
+    data = growing(0.4, 1)
+    measured = np.full(data.codes.shape, np.nan)
+    measured[:30] = np.where(np.arange(9) == data.first[:30, None], data.covariates["mass"][:30], np.nan)
+    fit = mrr.Model(covariates={"mass": mrr.IID()}).fit(data._replace(covariates={"mass": measured}))
+    squares = 30 * np.nanvar(measured)
+    wanted = np.sqrt(squares / stats.chi2.ppf([0.975, 0.025], 29))
+    np.testing.assert_allclose(fit.predict("mass.sd")[["lower", "upper"]].iloc[0], wanted, rtol=1e-3)

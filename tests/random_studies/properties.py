@@ -205,7 +205,9 @@ def plots(trial: Trial) -> None:
     trial.only_for_share(SHARE_PLOTTED)
     from matplotlib.figure import Figure
 
-    for parameter in ("survival", trial.random.choice(agreement.parameters(trial.analysis, trial.fit)[1:])):
+    # A random effect's sd or a correlation is one number, which has no picture.
+    names = [x for x in agreement.parameters(trial.analysis, trial.fit) if not x.endswith(("_sd", "correlation"))]
+    for parameter in ("survival", trial.random.choice(names[1:])):
         trial.notes["plotted"] = str(parameter)
         figure = Figure()
         trial.fit.plot(str(parameter), ax=figure.subplots())
