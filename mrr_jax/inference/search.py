@@ -25,6 +25,7 @@ from mrr_jax.progress import Tick, silent
 
 MOST_ITERATIONS = 2000
 _UNRESOLVED = "a process's standard deviation fell below what the largest grid can resolve"
+_STUCK = "no step improved the likelihood, although it still has a slope"
 _MOST_ROUNDS = 25
 _MOST_UNDERFLOWS = 12
 _ROUGH = 1e-3  # the slope, per standard error, at which a peak's height is known well enough to rank it
@@ -220,7 +221,7 @@ class Search:
                 self.grid_error, better = self.verifier.check(objective, self.theta, value)
                 if self._move_to(better):
                     continue
-            return "" if status == "flat" else "no step improved the likelihood, although it still has a slope"
+            return "" if status == "flat" else _STUCK
         return "the boundaries or the grid did not settle"
 
     def _leave_ridge_end(self, verdict: Verdict) -> bool:
@@ -235,8 +236,11 @@ class Search:
 
     def finish(self) -> tuple[str, Uncertainty]:
         """Climb until the Hessian confirms a maximum."""
+        problem = ""
         for attempts_left in reversed(range(8)):
+            earlier_problem = problem
             problem = self.climb()
+            is_stuck_again = problem == earlier_problem == _STUCK
             if self.step or (problem and not self.is_resolved()):
                 return problem, self._unknown()
             information = -self.surface.hessian(self.theta, self.scale, self.tick)
@@ -249,7 +253,7 @@ class Search:
                 if attempts_left > 2 and verdict.uncertainty.boundary.size and self._leave_ridge_end(verdict):
                     continue
                 break
-            if (problem and self.is_exhausted) or not attempts_left:
+            if (problem and self.is_exhausted) or is_stuck_again or not attempts_left:
                 saddle = verdict.ascent is not None
                 problem = problem or ("it ended at a saddle" if saddle else "the likelihood is still rising")
                 break
