@@ -310,25 +310,24 @@ def cells(records: Iterable[dict]) -> list[Cell]:
     return found
 
 
+def _columns(cell: Cell | None) -> list[str]:
+    if cell is None:
+        return ["", "", ""]
+    unwarned = cell.unwarned_coverage.percent()
+    return [cell.coverage.with_error(), cell.warned.percent(), f"**{unwarned}**" if cell.is_silently_low else unwarned]
+
+
 def markdown(found: Iterable[Cell]) -> str:
-    """The table. A coverage that is too low without a warning is in bold."""
-    lines = [
-        "| Family | Quantity | Animals | Fits | Coverage, % | No interval | Warned | Coverage if not warned, % |",
-        "|---|---|--:|--:|--:|--:|--:|--:|",
-    ]
+    """The table, with three columns for each size. A coverage that is too low without a warning is in bold."""
+    rows: dict[tuple[str, str], dict[int, Cell]] = defaultdict(dict)
     for cell in found:
-        unwarned = cell.unwarned_coverage.with_error()
-        columns = (
-            cell.family,
-            cell.quantity,
-            cell.n_animals,
-            cell.warned.total,
-            cell.coverage.with_error(),
-            cell.without_interval.percent(),
-            cell.warned.percent(),
-            f"**{unwarned}**" if cell.is_silently_low else unwarned,
-        )
-        lines.append(f"| {' | '.join(map(str, columns))} |")
+        rows[cell.family, cell.quantity][cell.n_animals] = cell
+    sizes = sorted({size for by_size in rows.values() for size in by_size})
+    header = ["Family", "Quantity", *(x for size in sizes for x in (f"{size} animals, %", "Warned", "If not"))]
+    lines = [f"| {' | '.join(header)} |", "|---|---|" + "--:|" * (len(header) - 2)]
+    for labels, by_size in rows.items():
+        columns = [text for size in sizes for text in _columns(by_size.get(size))]
+        lines.append(f"| {' | '.join([*labels, *columns])} |")
     return "\n".join(lines)
 
 

@@ -14,8 +14,9 @@ def test_coverage_is_among_the_fits_with_an_interval():
     fits = records(57, True) + records(3, False) + records(20, False, ["Few years."]) + records(20, None, ["Boundary."])
     (cell,) = calibration.cells(fits)
     assert cell.coverage == Share(57, 80)
+    assert cell.without_interval == Share(20, 100)
     assert not cell.is_silently_low
-    assert calibration.markdown([cell]).endswith("| sex | slope | 60 | 100 | 71.2 ± 5.1 | 20% | 40% | 95.0 ± 2.8 |")
+    assert calibration.markdown([cell]).endswith("| sex | slope | 71.2 ± 5.1 | 40% | 95% |")
 
 
 def test_low_coverage_fails_only_beyond_chance_and_without_a_warning():
