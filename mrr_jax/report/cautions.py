@@ -70,7 +70,7 @@ def _places(structure: Structure, estimate: Estimate, names: pd.Index) -> dict[s
             found = predict(structure, estimate.theta, rate.name, pd.DataFrame(index=[0]))
             rows = found.inputs[[name for name in found.inputs if name in factors]].to_dict("records")
             for row, reason in zip(rows, estimate.uncertainty.judge(found.gradients)[1], strict=False):
-                if reason in places:
+                if row and reason in places:
                     places[reason].append(f"{rate.name} at {_class_name(row)}")
     return {reason: list(dict.fromkeys(found)) for reason, found in places.items()}
 
