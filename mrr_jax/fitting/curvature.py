@@ -8,6 +8,9 @@ to compile as all else in a fit, and differences need none. Along directions D, 
 errs by about h. Nothing makes that matrix symmetric, so its asymmetry measures the error. Where the curvature is small
 the error matters more, and those few directions are done again by central differences, which err by about h^2.
 So are all directions of a small study, where that takes no time to speak of.
+
+Some coefficients have their Hessian among themselves in closed form. Their other entries follow by symmetry, so they
+need no column.
 """
 
 from __future__ import annotations
@@ -45,9 +48,9 @@ def with_weak_part_redone(hessian: Square, directions: Directions, times: Callab
     return (corrected + corrected.T) / 2
 
 
-def _forward(likelihood: LogLikelihood, theta: Theta, directions: Directions, tick: Tick) -> Square:
+def _forward(likelihood: LogLikelihood, theta: Theta, directions: Directions, tick: Tick) -> Directions:
     points = np.column_stack([theta, theta[:, None] + _FORWARD_STEP * directions])
-    gradients = directions.T @ likelihood.gradients(points, tick)
+    gradients = likelihood.gradients(points, tick)
     return (gradients[:, 1:] - gradients[:, :1]) / _FORWARD_STEP
 
 
@@ -63,9 +66,17 @@ def central_differences(
 
 
 def _by_columns(likelihood: LogLikelihood, theta: Theta, directions: Directions, tick: Tick) -> Square:
-    if len(likelihood.data.codes) * directions.shape[1] > _SMALL:
-        return _forward(likelihood, theta, directions, tick)
-    return directions.T @ central_differences(likelihood, theta, directions, tick)
+    is_small = len(likelihood.data.codes) * directions.shape[1] <= _SMALL
+    times = central_differences if is_small else _forward
+    is_closed = ~directions[~likelihood.in_closed_form].any(axis=0)
+    closed = likelihood.closed_form_hessian(theta, directions[:, is_closed]) if is_closed.any() else np.nan
+    if not np.isfinite(closed).all():
+        return directions.T @ times(likelihood, theta, directions, tick)
+    hessian = np.zeros((directions.shape[1],) * 2)
+    hessian[:, ~is_closed] = directions.T @ times(likelihood, theta, directions[:, ~is_closed], tick)
+    hessian[:, is_closed] = hessian[is_closed].T
+    hessian[np.ix_(is_closed, is_closed)] = closed
+    return hessian
 
 
 def hessian_by_differences(likelihood: LogLikelihood, theta: Theta, directions: Directions, tick: Tick) -> Square:

@@ -34,6 +34,17 @@ def value_and_grad(program: Program, chunk: Any, points: Any, theta: Vector) -> 
     return jax.value_and_grad(partial(total, program, chunk, points))(theta)
 
 
+def value_grad_and_fates(program: Program, chunk: Any, points: Any, theta: Vector) -> tuple[Scalar, Vector, Array]:
+    """The same, and the expected number of animals with each fate, which the gradient computes on its way."""
+    zeros, with_probe = program.fate_probe(chunk)
+
+    def probed(theta: Vector, probe: Array) -> Scalar:
+        return total(program, with_probe(probe), points, theta)
+
+    value, (gradient, fates) = jax.value_and_grad(probed, argnums=(0, 1))(theta, zeros)
+    return value, gradient, fates
+
+
 def hvp(program: Program, chunk: Any, points: Any, theta: Vector, direction: Vector) -> Vector:
     """The Hessian-vector product H v: how the gradient changes along a direction."""
     gradient = jax.grad(partial(total, program, chunk, points))

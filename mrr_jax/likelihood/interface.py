@@ -33,6 +33,7 @@ Directions = Float[np.ndarray, "coefficients directions"]
 _ROUNDING = {"float64": 1e-13, "float32": 3e-7}
 # With fewer columns of a Hessian than this, a program of their own would take longer to compile than it could save.
 _MANY_DIRECTIONS = 24
+_MANY_IN_CLOSED_FORM = 6  # the closed form costs about three gradients
 # An accelerator takes a direction for every coefficient at once. Up to this many go to a narrower program instead.
 _FEW_DIRECTIONS = 8
 
@@ -100,18 +101,47 @@ class LogLikelihood:
 
     def value_and_grad(self, theta: Theta) -> tuple[float, Theta]:
         """The log-likelihood and its gradient."""
-        (by_chunk,) = self._evaluator.by_set(derivatives.value_and_grad, [[theta]])
-        values, gradients = zip(*by_chunk, strict=True)
+        (by_chunk,) = self._evaluator.by_set(self._gradient_function, [[theta]])
+        values, gradients, *_ = zip(*by_chunk, strict=True)
         return float(sum(values)), self._added(gradients)
 
     def gradients(self, points: Directions, tick: Tick = silent) -> Directions:
         """The gradient at the coefficients in each column. All cores work on them, however few the chunks."""
-        by_point = self._evaluator.by_set(derivatives.value_and_grad, [[theta] for theta in points.T])
+        by_point = self._evaluator.by_set(self._gradient_function, [[theta] for theta in points.T])
         columns = []
         for k, by_chunk in enumerate(by_point):
-            columns.append(self._added([gradient for _, gradient in by_chunk]))
+            columns.append(self._added([gradient for _, gradient, *_ in by_chunk]))
             tick(f"standard errors, {k + 1} of {points.shape[1]}")
         return np.column_stack(columns)
+
+    @cached_property
+    def in_closed_form(self) -> Bool[np.ndarray, " coefficients"]:
+        """The coefficients among which `closed_form_hessian` serves; but none if they are too few to be worth it."""
+        model = self.model
+        evaluator = self._evaluator
+        is_closed = np.zeros(model.size, bool)
+        has_latent = evaluator.points[0].latent is not None or model.traits
+        if has_latent or model.has_effects or self.on_accelerator or len(evaluator.placement.devices) > 1:
+            return is_closed
+        for name in evaluator.program.given_by_fates:
+            for block in model.probabilities[name].blocks:
+                is_closed[block.slots] = True
+        return is_closed & (is_closed.sum() >= _MANY_IN_CLOSED_FORM)
+
+    @property
+    def _gradient_function(self) -> Callable:
+        """One function serves all gradients, so that only one is compiled."""
+        return derivatives.value_grad_and_fates if self.in_closed_form.any() else derivatives.value_and_grad
+
+    def closed_form_hessian(self, theta: Theta, directions: Directions) -> Float[np.ndarray, "k k"]:
+        """D' H D for the price of one gradient, along directions that move only what is `in_closed_form`."""
+        evaluator = self._evaluator
+        padded = (evaluator.padded(theta), evaluator.padded(directions.T).T)
+        results = evaluator.each(derivatives.value_grad_and_fates, theta)
+        hessian = np.zeros((directions.shape[1],) * 2)
+        for packed, (_, _, fates) in zip(evaluator.chunks, results, strict=True):
+            hessian += evaluator.program.hessian_given_fates(packed.chunk, fates, *padded)
+        return hessian
 
     def hessian(self, theta: Theta, directions: Directions, tick: Tick = silent) -> Float[np.ndarray, "k k"]:
         """The Hessian along these directions, D' H D.
@@ -224,13 +254,11 @@ class LogLikelihood:
 
     def prepare(self, order: int) -> None:
         """Start compiling the derivatives up to this order in the background."""
-        self._evaluator.prepare(derivatives.value_and_grad)
+        self._evaluator.prepare(self._gradient_function)
         if order > 1:
             self._prepare_along(derivatives.hvp)
         if order > 2:
             self._prepare_along(derivatives.third_derivative)
-        elif order > 1 and self._moves_only_probabilities(np.eye(self.model.size)[:, self.model.free]).any():
-            self.holding_processes()._prepare_along(derivatives.hvp)
 
     def prepare_hvp(self) -> None:
         """Start compiling `hvp` alone."""

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar
 
+import numpy as np
 from jaxtyping import Array, Float
 
 _PACKAGE = Path(__file__).parents[1]
@@ -51,4 +53,17 @@ class Program:
 
     def per_animal(self, theta: Float[Array, " coefficients"], chunk: Any, points: Any) -> Float[Array, " animals"]:
         """Each animal's log-likelihood: -inf if its history is impossible, NaN if it needs `in_logs`."""
+        raise NotImplementedError
+
+    @property
+    def given_by_fates(self) -> tuple[str, ...]:
+        """The probabilities for which the next two methods serve. A *fate* is the step at which a history ends."""
+        return ()
+
+    def fate_probe(self, chunk: Any) -> tuple[Array, Callable[[Array], Any]]:
+        """Zeros, by which the log-likelihood's derivative is the chance of each fate; and the chunk with them in it."""
+        raise NotImplementedError
+
+    def hessian_given_fates(self, chunk: Any, fates: np.ndarray, theta: np.ndarray, directions: np.ndarray) -> Any:
+        """The chunk's D' H D in NumPy, along directions that move only the probabilities that are `given_by_fates`."""
         raise NotImplementedError

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from mrr_jax.likelihood.engine import Packed, budget
 from mrr_jax.likelihood.hermite import recursion
 from mrr_jax.likelihood.hermite.designs import STATES, Designs, law_names
+from mrr_jax.likelihood.hermite.fates import hessian_given_fates
 from mrr_jax.likelihood.hermite.packing import chunks
 from mrr_jax.likelihood.hermite.rule import effect_points, rule
 from mrr_jax.likelihood.hermite.scope import Effect, EffectKind, effects_of
@@ -53,6 +55,18 @@ class HermiteProgram(StaticModel):
 
     def per_animal(self, theta: Float[Array, " coefficients"], chunk: Any, points: Any) -> Float[Array, " animals"]:
         return recursion.per_animal(self, theta, chunk, points)
+
+    @property
+    def given_by_fates(self) -> tuple[str, ...]:
+        if self.states or self.fidelity:  # whether an animal is seen then depends on where it is
+            return ()
+        return tuple(x.name for x in (self.recapture, self.recovery) if not x.predictors.has_curves)
+
+    def fate_probe(self, chunk: Any) -> tuple[Array, Callable[[Array], Any]]:
+        return jnp.zeros(chunk.row.shape), lambda probe: chunk._replace(fate_probe=probe)
+
+    def hessian_given_fates(self, chunk: Any, fates: np.ndarray, theta: np.ndarray, directions: np.ndarray) -> Any:
+        return hessian_given_fates(self.recapture, self.recovery, chunk, fates, theta, directions)
 
 
 def _loading(effect: Effect) -> Block | None:

@@ -68,6 +68,9 @@ class Evaluation:
         encounters = rows.encounter_rows(model, self.arithmetic, weights, chunk.rows)
         by_step = self._by_step((processes, encounters, chunk.rows.is_first, chunk.rows.is_measured))
         self._processes, self._encounters, self._is_first, self._is_measured = by_step
+        if chunk.fate_probe is not None:
+            probe = self.arithmetic.from_log(chunk.fate_probe[..., None])
+            self._encounters = self._encounters._replace(stops=self.arithmetic.times(self._encounters.stops, probe))
 
     def _by_step(self, by_row: Any) -> Any:
         return jax.tree.map(lambda x: take(x, self.chunk.row), by_row)

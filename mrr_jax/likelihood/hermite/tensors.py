@@ -165,6 +165,7 @@ class Chunk(NamedTuple):
     animal: Int[Array, "steps lanes"]  # padding belongs to the last animal, which is padding too
     measurements: Float[Array, "processes steps lanes"]  # 0 where there is none
     rows: Rows
+    fate_probe: Float[Array, "steps lanes"] | None = None  # 0, added to the log chance of ending at each step
 
 
 # What depends on the quadrature
