@@ -32,7 +32,7 @@ _FORWARD_STEP = 1e-6
 _CENTRAL_STEP = 1e-4
 _MOST_ASYMMETRY = 1e-5  # so a standard error has five right digits; beyond it autodiff takes over
 _WEAK = 0.02  # below this curvature, that error could reach the fourth digit
-_SMALL = 10_000  # rows of data times directions, up to which a second gradient for each takes some 20 ms in all
+_SMALL = 3000  # rows of data times directions, up to which a second gradient for each takes a few ms in all
 _STIFF = 100  # above this one, the step was ten times too long
 
 
@@ -49,9 +49,11 @@ def with_weak_part_redone(hessian: Square, directions: Directions, times: Callab
 
 
 def _forward(likelihood: LogLikelihood, theta: Theta, directions: Directions, tick: Tick) -> Directions:
-    points = np.column_stack([theta, theta[:, None] + _FORWARD_STEP * directions])
-    gradients = likelihood.gradients(points, tick)
-    return (gradients[:, 1:] - gradients[:, :1]) / _FORWARD_STEP
+    if not directions.size:
+        return directions
+    _, here = likelihood.value_and_grad(theta)
+    ahead = likelihood.gradients(theta[:, None] + _FORWARD_STEP * directions, tick)
+    return (ahead - here[:, None]) / _FORWARD_STEP
 
 
 def central_differences(

@@ -54,7 +54,9 @@ class EffectDerivatives:
         """For each direction v, the gradient of v' H v. A longer `step` has more bias, and less rounding error."""
         if self._likelihood.on_accelerator:
             return self._likelihood.third_derivative(theta, directions)
-        moves = step * np.column_stack([np.zeros(len(theta)), directions, -directions])
-        gradients = self._likelihood.gradients(theta[:, None] + moves)
-        ahead, behind = np.hsplit(gradients[:, 1:] - gradients[:, :1], 2)
+        if not directions.size:
+            return directions
+        _, here = self._likelihood.value_and_grad(theta)
+        gradients = self._likelihood.gradients(theta[:, None] + step * np.hstack([directions, -directions]))
+        ahead, behind = np.hsplit(gradients - here[:, None], 2)
         return (ahead + behind) / step**2

@@ -49,6 +49,7 @@ _THIRD_STEP_IF_FORWARD = 0.1
 # Links between effects that are taken for none: in a rough gradient and in standard errors, which then err by 1e-4;
 _WEAK_LINKS = 2e-3
 _NO_LINKS = 3e-6  # and in the gradient itself, where the error is then well within a search's tolerance.
+_IN_SPAN = 1e-9  # a direction that others miss by less than this share of their lengths is a sum of them
 _NO_SAY = 1e-6  # an effect that owes less than this share of its precision to the data, as with an sd of 0, is skipped
 # Of the precision that the effects have without data. So little adds 2 to the value, which is as much as a test needs.
 _NEARLY_FLAT = 0.02
@@ -70,6 +71,14 @@ class _Point(NamedTuple):
     theta: Theta
     joint: float
     gradient: Theta  # of l
+
+
+class _Mixed(NamedTuple):
+    """Second derivatives of l at a mode, by each effect and along some directions in the other coefficients."""
+
+    mode: Mode
+    directions: Directions
+    derivatives: Float[np.ndarray, "effects directions"]
 
 
 class _NewtonSolver:
@@ -117,6 +126,7 @@ class Laplace:
         self._others = np.delete(np.arange(size), effects)
         self._last: Mode | None = None
         self._last_gradient: Theta | None = None  # at the last mode, if it was asked for
+        self._last_mixed: _Mixed | None = None
 
     def value(self, theta: Theta) -> float:
         """The approximate log of the integral; -inf if there is no mode. The effects in `theta` are ignored."""
@@ -179,10 +189,23 @@ class Laplace:
         """
         directions = directions.copy()
         directions[self._effects] = 0
-        mixed = self._likelihood.hvp(mode.theta, directions)[self._effects]
+        mixed = self._mixed_derivatives(mode, directions)
         mixed += (2 * self._precision(mode.theta) * mode.theta[self._effects])[:, None] * directions[self._log_sds]
         directions[self._effects] = np.linalg.solve(mode.information, mixed)
         return directions
+
+    def _mixed_derivatives(self, mode: Mode, directions: Directions) -> Float[np.ndarray, "effects directions"]:
+        """d2 l / du dtheta along the directions. It is linear in them, so the last ones serve if they span these."""
+        if self._last_mixed is not None and self._last_mixed.mode is mode:
+            known = self._last_mixed
+            multiples, *_ = np.linalg.lstsq(known.directions, directions)
+            misses = np.abs(known.directions @ multiples - directions)
+            if (misses <= _IN_SPAN * np.abs(known.directions).max(axis=1, keepdims=True)).all():
+                return known.derivatives @ multiples
+        derivatives = self._likelihood.hvp(mode.theta, directions)[self._effects]
+        if directions.size:
+            self._last_mixed = _Mixed(mode, directions.copy(), derivatives.copy())
+        return derivatives
 
     def hvp(self, theta: Theta, directions: Directions, tick: Tick = silent) -> Directions:
         """The value's Hessian times directions of about a standard error; NaN if there is no mode.

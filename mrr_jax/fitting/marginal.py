@@ -37,6 +37,7 @@ class MarginalLikelihood:
 
     def __init__(self, likelihood: LogLikelihood) -> None:
         self.likelihood = likelihood
+        likelihood.keep_latest_gradient()
 
     @property
     def rounding(self) -> float:
@@ -73,6 +74,11 @@ class MarginalLikelihood:
     def completed(self, theta: Theta) -> Theta:
         """The coefficients with any normal effects at their mode."""
         return theta
+
+    def value_given_effects(self, theta: Theta) -> float:
+        """The value of the likelihood itself, whose quadrature can be checked. Any effects are taken from `theta`."""
+        value, _ = self.likelihood.value_and_grad(theta)
+        return value
 
     def stand_in(self, theta: Theta, is_near: bool) -> MarginalLikelihood | None:
         """A far cheaper function to steer by from here, if there is one. If a peak `is_near`, it has the true slope."""

@@ -379,10 +379,7 @@ class Search:
         """Measure the quadrature's error, and say whether that led to another quadrature."""
         self.theta = self.marginal.completed(self.theta)
         self.tick("checking the integral")
-        value = self.loglik  # but with effects the check is of the likelihood given them
-        if self.likelihood.model.has_effects:
-            value, _ = self.likelihood.value_and_grad(self.theta)
-        check = self.likelihood.check(self.theta, value)
+        check = self.likelihood.check(self.theta, self.marginal.value_given_effects(self.theta))
         self.quadrature_error = check.error
         return not check.error <= self.tolerated_error and self._switch_to(check.likelihood)
 

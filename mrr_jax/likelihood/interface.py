@@ -33,7 +33,7 @@ Directions = Float[np.ndarray, "coefficients directions"]
 _ROUNDING = {"float64": 1e-13, "float32": 3e-7}
 # With fewer columns of a Hessian than this, a program of their own would take longer to compile than it could save.
 _MANY_DIRECTIONS = 24
-_MANY_IN_CLOSED_FORM = 6  # the closed form costs about three gradients
+_MANY_IN_CLOSED_FORM = 6  # the closed form costs about as much as three
 # An accelerator takes a direction for every coefficient at once. Up to this many go to a narrower program instead.
 _FEW_DIRECTIONS = 8
 
@@ -72,6 +72,7 @@ class LogLikelihood:
         self._near = near
         self._verifiers = engines.Verifiers(model, near)
         self._like: Sequence[Packed] = ()
+        self._latest: dict[tuple, list] | None = None  # see `keep_latest_gradient`
 
     @classmethod
     def starting_at(cls, model: BoundModel, theta: Theta, grid: GivenGrid = None) -> LogLikelihood:
@@ -101,9 +102,26 @@ class LogLikelihood:
 
     def value_and_grad(self, theta: Theta) -> tuple[float, Theta]:
         """The log-likelihood and its gradient."""
-        (by_chunk,) = self._evaluator.by_set(self._gradient_function, [[theta]])
-        values, gradients, *_ = zip(*by_chunk, strict=True)
+        values, gradients, *_ = zip(*self._gradient_parts(theta), strict=True)
         return float(sum(values)), self._added(gradients)
+
+    def keep_latest_gradient(self) -> None:
+        """From now on, and in every `copy`. The end of a search is asked for again by all that examines it."""
+        if self._latest is None:
+            self._latest = {}
+
+    def _gradient_parts(self, theta: Theta) -> list[tuple]:
+        """Each chunk's result of `_gradient_function`."""
+        latest = {} if self._latest is None else self._latest
+        point = np.asarray(theta, float).tobytes()
+        by_chunk = latest.get((self._evaluator.program, point))
+        if by_chunk is None:
+            (by_chunk,) = self._evaluator.by_set(self._gradient_function, [[theta]])
+            latest.clear()
+            # One that underflowed in a mere trial must be done again, in logs.
+            if all(np.isfinite(value + gradient.sum()) for value, gradient, *_ in by_chunk):
+                latest[self._evaluator.program, point] = by_chunk
+        return by_chunk
 
     def gradients(self, points: Directions, tick: Tick = silent) -> Directions:
         """The gradient at the coefficients in each column. All cores work on them, however few the chunks."""
@@ -137,9 +155,8 @@ class LogLikelihood:
         """D' H D for the price of one gradient, along directions that move only what is `in_closed_form`."""
         evaluator = self._evaluator
         padded = (evaluator.padded(theta), evaluator.padded(directions.T).T)
-        results = evaluator.each(derivatives.value_grad_and_fates, theta)
         hessian = np.zeros((directions.shape[1],) * 2)
-        for packed, (_, _, fates) in zip(evaluator.chunks, results, strict=True):
+        for packed, (_, _, fates) in zip(evaluator.chunks, self._gradient_parts(theta), strict=True):
             hessian += evaluator.program.hessian_given_fates(packed.chunk, fates, *padded)
         return hessian
 
@@ -359,6 +376,7 @@ class LogLikelihood:
         """With the same tensors. If the copy comes to need log arithmetic, this one is not slowed."""
         other = self._unpacked()
         other._evaluator = copy.copy(self._evaluator)
+        other._latest = self._latest
         return other
 
     def in_float32(self) -> LogLikelihood:
@@ -397,6 +415,7 @@ class LogLikelihood:
         other = copy.copy(self)
         vars(other).pop("_evaluator", None)
         other._like = ()
+        other._latest = None
         return other
 
     def _guided_by(self, theta: Theta) -> LogLikelihood:

@@ -23,6 +23,10 @@ class Exponentials:
         rotation = np.linalg.qr(random.normal(size=(len(curvatures),) * 2)).Q
         self.matrix = np.sqrt(curvatures)[:, None] * rotation
         self.noise = lambda shape: noise * random.normal(size=shape)
+        self.in_closed_form = np.zeros(len(curvatures), bool)
+
+    def value_and_grad(self, theta):
+        return None, self.gradients(theta[:, None])[:, 0]
 
     def gradients(self, points, tick=silent):
         return -self.matrix.T @ np.expm1(self.matrix @ points) + self.noise(points.shape)

@@ -23,6 +23,6 @@ Terms:
 Read `recursion.py` first, then `kalman.py` and `forward.py`. Those, with `rows.py`, `curves.py` and `effects.py`, are
 pure JAX on the arrays of `tensors.py`. `steps.py`, `designs.py`, `translation.py`, `lanes.py` and `packing.py` make the
 arrays. `scope.py` says which models qualify, `verification.py` how many points they get, and `horizon.py` for how many
-steps. `smoothing.py` and `tilts.py` give the distributions of the true values and of the effects. `fates.py` gives part of
-the Hessian in closed form.
+steps. `smoothing.py` and `tilts.py` give the distributions of the true values and of the effects.
+`fates.py` gives part of the Hessian in closed form.
 """
