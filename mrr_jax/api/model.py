@@ -19,6 +19,7 @@ from mrr_jax.model.bound import BoundModel
 from mrr_jax.model.simulation import simulate, with_new_curves, with_placeholders
 from mrr_jax.model.specification import Specification
 from mrr_jax.report.cautions import convergence_problem, grid_problem
+from mrr_jax.support.collector import collector_paused
 from mrr_jax.support.progress import progress_line
 
 if TYPE_CHECKING:
@@ -89,7 +90,8 @@ class Model(Specification):
         bound.check_estimable()
         most_iterations = whole_number(max_iterations, "max_iterations=", least=0)
         with progress_line("Fitting", progress) as tick:
-            from mrr_jax.fitting.maximise import maximise  # noqa: PLC0415 - loads JAX
+            with collector_paused():
+                from mrr_jax.fitting.maximise import maximise  # noqa: PLC0415 - loads JAX
 
             estimate = maximise(bound, grid, start, most_iterations, tick, mixed)
         _warn_of_problems(estimate)

@@ -13,7 +13,8 @@ import copy
 import jax
 import numpy as np
 from jaxtyping import Float
-from scipy import ndimage, special
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import special
 
 from mrr_jax.likelihood import derivatives
 from mrr_jax.likelihood.arithmetic import LOG_ZERO
@@ -63,7 +64,7 @@ def _underflow_matters(log_masses: LogMasses) -> bool:
     """Whether any animal's nodes underflow anywhere but far out in its tails."""
     is_lost = np.isnan(log_masses)
     known = np.where(is_lost, -np.inf, log_masses)
-    is_near_lost = ndimage.maximum_filter1d(is_lost, size=3, axis=1)
+    is_near_lost = sliding_window_view(np.pad(is_lost, ((0, 0), (1, 1))), 3, axis=1).any(axis=-1)
     return bool((is_near_lost & (known >= known.max(axis=1, keepdims=True) - _NEGLIGIBLE)).any())
 
 

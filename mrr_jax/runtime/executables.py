@@ -5,6 +5,7 @@ from __future__ import annotations
 import secrets
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,6 +15,7 @@ import jax
 
 from mrr_jax.runtime import cache, stored
 from mrr_jax.runtime.compiler_options import options
+from mrr_jax.support.collector import collector_paused
 
 # Tracing holds the interpreter's lock, so two at once would only delay the first.
 _tracing = threading.Lock()
@@ -46,7 +48,7 @@ class Source:
             return self._traced_once(*arguments)
 
         labelled.__name__ = label
-        with _tracing, tracing_settings():
+        with _tracing, tracing_settings(), collector_paused():
             return jax.jit(labelled).lower(*self.shapes)
 
     @cached_property
@@ -56,9 +58,11 @@ class Source:
 
     def compile(self, label: str) -> jax.stages.Compiled:
         """The program, compiled with the engine's options."""
-        lowered = self.lower(label)
+        with ThreadPoolExecutor(1) as helper:  # the first look at the options starts the compiler, which takes a while
+            settings = helper.submit(options, self.devices[0].platform)
+            lowered = self.lower(label)
         with tracing_settings():
-            return lowered.compile(options(self.devices[0].platform))
+            return lowered.compile(settings.result())
 
 
 def _compile_and_keep(source: Source, name: str) -> Callable:
