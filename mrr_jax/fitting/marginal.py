@@ -37,7 +37,6 @@ class MarginalLikelihood:
 
     def __init__(self, likelihood: LogLikelihood) -> None:
         self.likelihood = likelihood
-        likelihood.keep_latest_gradient()
 
     @property
     def rounding(self) -> float:

@@ -221,7 +221,7 @@ class Search:
         tick: Tick = silent,
         tolerated_error: float = 0.0,
     ) -> None:
-        self.marginal = marginal_likelihood(likelihood)
+        self._use(likelihood)
         self.scale = scale
         self.boundaries = boundaries
         self.most_iterations = most_iterations
@@ -387,8 +387,12 @@ class Search:
         """Go on with this likelihood if its quadrature differs, and say whether it does."""
         differs = likelihood.quadrature != self.likelihood.quadrature
         if differs:
-            self.marginal = marginal_likelihood(likelihood)
+            self._use(likelihood)
         return differs
+
+    def _use(self, likelihood: LogLikelihood) -> None:
+        likelihood.keep_latest_gradient()
+        self.marginal = marginal_likelihood(likelihood)
 
     def _back_up_and_refine(self) -> str:
         """Go back to the last resolved point, on a quadrature that resolves more of the way. Returns any problem.

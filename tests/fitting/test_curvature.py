@@ -1,6 +1,7 @@
 """The shortcuts of a search against what they stand in for: differences, a frozen Hessian, and a subsample."""
 
 from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from mrr_jax.fitting.curvature import hessian_by_differences
 from mrr_jax.fitting.frozen import FrozenLaplace
 from mrr_jax.fitting.laplace import Laplace
 from mrr_jax.fitting.sparsity import GLOBAL, Sparsity
+from mrr_jax.likelihood.evaluation import Evaluator
 from mrr_jax.support.progress import silent
 from tests.fitting import test_laplace as years
 
@@ -95,3 +97,16 @@ def test_a_start_from_a_subsample_changes_only_the_number_of_steps(flock, flock_
     assert fit._estimate.iterations < flock_fit._estimate.iterations
     assert fit.loglik == pytest.approx(flock_fit.loglik, abs=1e-6)
     assert fit.se.to_numpy() == pytest.approx(flock_fit.se.to_numpy(), rel=1e-4, nan_ok=True)
+
+
+def test_a_search_takes_no_gradient_twice_running_but_a_user_who_times_one_does(small_fit):
+    def points_of(call):
+        with mock.patch.object(Evaluator, "by_set", autospec=True, side_effect=Evaluator.by_set) as spy:
+            call()
+        calls = [call.args for call in spy.call_args_list if call.args[1].__name__ == "value_and_grad"]
+        return [vectors[0].tobytes() for _, _, arguments in calls for vectors in arguments]
+
+    searched = points_of(lambda: small_fit.model.fit(small_fit.data))
+    assert len(set(searched)) == len(searched) > 10
+    likelihood = small_fit.model.likelihood(small_fit.data, grid=small_fit.grid)
+    assert len(points_of(lambda: [likelihood.value_and_grad(small_fit.params) for _ in range(3)])) == 3
