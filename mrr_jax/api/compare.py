@@ -13,15 +13,16 @@ from scipy import special
 
 from mrr_jax.analysis.comparison import averaging, nesting
 from mrr_jax.analysis.comparison.comparable import difference, effective_size
+from mrr_jax.analysis.comparison.criteria import small_sample_penalty
 from mrr_jax.analysis.comparison.variances import optional_variances
 from mrr_jax.api.fit import Fit
 from mrr_jax.api.options import check_level, requested_rows
 from mrr_jax.api.warning import warn
 from mrr_jax.errors import ConvergenceWarning, FitWarning, GridWarning, ModelError, listing, suggestion
+from mrr_jax.report.ranking import CRITERIA, Ranking
 
 Fits = Mapping[str, Fit] | Sequence[Fit]
 
-_CRITERIA = ("aic", "aicc", "qaicc", "bic")
 # In log-likelihood. On one grid, errors largely cancel between models.
 _TOLERATED_ON_ONE_GRID = 1.0
 # On different grids they do not, and each moves a difference of AIC by twice its size.
@@ -95,8 +96,8 @@ def _at_maximum(fits: dict[str, Fit]) -> Bool[np.ndarray, " fits"]:
 
 def _checked_criterion(criterion: str | None, c_hat: float | None) -> str:
     criterion = str(criterion or ("aic" if c_hat is None else "qaicc")).lower()
-    if criterion not in _CRITERIA:
-        raise ModelError(f"There is no criterion '{criterion}'. {suggestion(criterion, _CRITERIA)}")
+    if criterion not in CRITERIA:
+        raise ModelError(f"There is no criterion '{criterion}'. {suggestion(criterion, CRITERIA)}")
     if (criterion == "qaicc") != (c_hat is not None):
         raise ModelError("The criterion 'qaicc' needs c_hat=, and no other uses it. See fit.goodness_of_fit().")
     return criterion
@@ -112,11 +113,10 @@ def _ranking(fits: dict[str, Fit], criterion: str | None, c_hat: float | None) -
     n = effective_size(next(iter(fits.values()))._bound)
 
     deviance = np.where(converged, -2 * loglik, np.nan)
-    # 2k + 2k (k + 1) / (n - k - 1) = 2kn / (n - k - 1)
-    small_sample_penalty = 2 * k * n / np.where(n - k - 1 > 0, n - k - 1, np.nan)
-    scores = {"aic": deviance + 2 * k, "aicc": deviance + small_sample_penalty, "bic": deviance + k * np.log(n)}
+    penalty = np.array([small_sample_penalty(n_params, n) for n_params in k])
+    scores = {"aic": deviance + 2 * k, "aicc": deviance + penalty, "bic": deviance + k * np.log(n)}
     if c_hat is not None:
-        scores["qaicc"] = deviance / inflation + small_sample_penalty
+        scores["qaicc"] = deviance / inflation + penalty
     score = scores.pop(criterion)
     index = pd.Index(list(fits), name="model", tupleize_cols=False)
     undefined = index[converged & np.isnan(score)]
@@ -146,13 +146,15 @@ def compare(fits: Fits, *, criterion: str | None = None, c_hat: float | None = N
     different data are refused, with the remedy. One that did not converge comes last, without a weight. So
     does one that fits worse than a model nested in it, since it cannot be at its maximum.
 
+    When printed, it shows as many columns as fit in 80 characters, and always the criterion, difference and weight.
+
     Args:
         fits: The fits by name.
         criterion: "aic" (the default), "aicc", "bic" or, the default with `c_hat`, "qaicc". The sample size
             is MARK's: the number of live releases before the last occasion.
         c_hat: The variance inflation factor, as from `Fit.goodness_of_fit`.
     """
-    return _ranking(_comparable(fits), criterion, c_hat)
+    return Ranking(_ranking(_comparable(fits), criterion, c_hat))
 
 
 def _check_nested(simple: Fit, full: Fit) -> None:

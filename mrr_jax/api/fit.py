@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar, cast
 import numpy as np
 import pandas as pd
 
+from mrr_jax.analysis.comparison import criteria
 from mrr_jax.analysis.predict import prediction
 from mrr_jax.analysis.predict.delta_method import coefficient_table
 from mrr_jax.api import abundance, checks, life_tables, plots, profiles, sampling, unseen
@@ -22,7 +23,7 @@ from mrr_jax.likelihood.quadrature import Grid
 from mrr_jax.model.bound import BoundModel
 from mrr_jax.model.simulation import simulate
 from mrr_jax.model.specification import Specification
-from mrr_jax.report import summary
+from mrr_jax.report import coefficients, summary
 from mrr_jax.report.cautions import cautions
 from mrr_jax.report.result_columns import without_note
 from mrr_jax.storage import document
@@ -96,6 +97,14 @@ class Fit(Generic[ModelType]):
         return self._estimate.score.aic
 
     @property
+    def aicc(self) -> float:
+        """AIC + 2K (K + 1) / (n - K - 1), as in `compare`; NaN unless n > K + 1.
+
+        K is `n_params`. n is MARK's effective sample size: the live releases before the last occasion.
+        """
+        return criteria.aicc(self._bound, self._estimate)
+
+    @property
     def converged(self) -> bool:
         """Whether the search ended at a maximum that the Hessian confirms."""
         return not self._estimate.problem
@@ -160,9 +169,28 @@ class Fit(Generic[ModelType]):
         """Every reason not to take a number at face value, as in the summary."""
         return cautions(self._bound, self._estimate)
 
-    def summary(self) -> Summary:
-        """The data, model, warnings and estimates: text when printed, HTML in a notebook."""
-        return summary.summary(self._bound, self._estimate)
+    def tidy(self, *, level: float = 0.95) -> pd.DataFrame:
+        """A row per coefficient, by name: `estimate`, `se`, `z`, `p`, `lower`, `upper` and `note`.
+
+        `z` is estimate / se, and `p` its two-sided test against 0. Like the interval, `p` allows for few years or
+        sites. Neither is given for the log of an sd or of a rate, where 0 means nothing (its contrasts and slopes
+        have both), nor for a process's slope that cannot be negative.
+
+        `note` says why a row has no standard error: "fixed", "boundary", "confounded" or "no data". The last two have
+        no estimate either. If the fit did not converge, every other row says "not converged".
+
+        Args:
+            level: The intervals' coverage.
+        """
+        return coefficients.tidy(self._bound, self._estimate, level)
+
+    def summary(self, *, all_rows: bool = False) -> Summary:
+        """Any warnings, then survival, the data, the model and the other estimates: text, or HTML in a notebook.
+
+        Args:
+            all_rows: Show long tables whole, with the estimates and coefficients of every year and site.
+        """
+        return summary.summary(self._bound, self._estimate, all_rows)
 
     # Predictions
 

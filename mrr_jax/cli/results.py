@@ -51,4 +51,4 @@ def echoed_warnings() -> Iterator[None]:
         warnings.simplefilter("always", mrr.DataWarning)
         yield
     for warning in caught:
-        click.echo(f"Warning: {section_text(lines=(str(warning.message),))}", err=True)
+        click.echo(section_text(lines=(f"Warning: {warning.message}",)), err=True)

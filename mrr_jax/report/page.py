@@ -15,10 +15,9 @@ from matplotlib.figure import Figure
 from mrr_jax.errors import ModelError
 from mrr_jax.fitting.estimate import Estimate
 from mrr_jax.model.bound import BoundModel
-from mrr_jax.report import style
+from mrr_jax.report import style, summary
 from mrr_jax.report.cautions import convergence_problem
 from mrr_jax.report.methods import methods
-from mrr_jax.report.summary import summary
 from mrr_jax.support.display import Section
 from mrr_jax.support.versions import versions
 
@@ -26,7 +25,6 @@ from mrr_jax.support.versions import versions
 _SVG = {"svg.fonttype": "none", "svg.hashsalt": "mrr_jax"}
 # Should any text escape its quoting, the browser still runs and fetches nothing.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-_OVERVIEW = ("Data", "Model", "Fit", "Warnings")  # the sections of the summary that come before the figures
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff; max-width: 66rem;
   margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
@@ -85,13 +83,13 @@ def _sections(sections: Sequence[Section]) -> str:
 
 def page(model: BoundModel, estimate: Estimate, title: str, pictures: Sequence[Picture]) -> str:
     """The whole page. Every text from the data or the model passes through `escape`."""
-    sections = summary(model, estimate).sections
+    overview, estimates = summary.parts(model, estimate, all_rows=True)
     figures = "\n".join(_figure(number, picture) for number, picture in enumerate(pictures, start=1))
     software = ", ".join(f"{name} {version}" for name, version in versions().items())
     parts = {
-        "Overview": _sections([section for section in sections if section.heading in _OVERVIEW]),
+        "Overview": _sections(overview),
         "Figures": f'<div class="figures">{figures}</div>' if figures else "<p>Nothing was estimated.</p>",
-        "Estimates": _sections([section for section in sections if section.heading not in _OVERVIEW]),
+        "Estimates": _sections(estimates),
         "Methods": _sections(
             [
                 Section("A paragraph to adapt", methods(model, estimate)),

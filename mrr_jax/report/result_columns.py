@@ -26,8 +26,3 @@ def results_of(table: pd.DataFrame) -> pd.DataFrame:
 def without_note(table: pd.DataFrame) -> pd.DataFrame:
     """The inputs and the numbers."""
     return pd.concat([inputs_of(table), results_of(table).drop(columns="note")], axis=1)
-
-
-def without_empty_note(table: pd.DataFrame) -> pd.DataFrame:
-    """The table, with its notes only if it has any."""
-    return table if (results_of(table)["note"] != "").any() else without_note(table)

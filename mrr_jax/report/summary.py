@@ -1,31 +1,33 @@
-"""A fit as an ecologist reads it: the data, the model, what to beware of, and the estimates."""
+"""A fit as an ecologist reads it: what to beware of, survival, the data and the model, and the other estimates."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from mrr_jax.analysis.predict.delta_method import Prediction, coefficient_table
+from mrr_jax.analysis.comparison.criteria import aicc
+from mrr_jax.analysis.predict.delta_method import Prediction
 from mrr_jax.analysis.predict.new_data import crossed
 from mrr_jax.analysis.predict.prediction import predict
 from mrr_jax.analysis.predict.process_terms import ProcessTerms
 from mrr_jax.data.data_types import IN_WORDS
 from mrr_jax.errors import listing
-from mrr_jax.fitting.estimate import CONFOUNDED, NO_DATA, Estimate
+from mrr_jax.fitting.estimate import Estimate
 from mrr_jax.likelihood.quadrature import Quadrature
 from mrr_jax.model.bound import BoundModel
 from mrr_jax.model.parameters import Covariate, Probability
 from mrr_jax.model.processes.base import Role
 from mrr_jax.model.variables import MIXTURE
-from mrr_jax.report import growth_wording, wording
+from mrr_jax.report import coefficients, folding, growth_wording, wording
 from mrr_jax.report.cautions import cautions
-from mrr_jax.report.result_columns import without_empty_note
 from mrr_jax.support.display import Section, Summary
 from mrr_jax.support.notes import decisions_in
 
-_MOST_ROWS = 60  # about a page
 _QUANTILES = (0.1, 0.5, 0.9)
 _MOST_ROWS_AT_QUANTILES = 24  # eight classes. More are shown at the mean alone.
 
@@ -123,8 +125,10 @@ def _describe_points(model: BoundModel, quadrature: Quadrature) -> Iterator[str]
 def _fit_section(model: BoundModel, estimate: Estimate) -> Section:
     score = estimate.score
     quadrature = estimate.quadrature
+    corrected = aicc(model, estimate)
+    criteria = f"AIC {score.aic:.3f}" + ("" if np.isnan(corrected) else f", AICc {corrected:.3f}")
     lines = [
-        f"log-likelihood {score.loglik:.3f}, {round(score.n_params, 2):g} parameters, AIC {score.aic:.3f}",
+        f"log-likelihood {score.loglik:.3f}, {round(score.n_params, 2):g} parameters, {criteria}",
         "NOT CONVERGED" if estimate.problem else f"converged in {estimate.iterations} iterations",
         *_describe_points(model, quadrature),
     ]
@@ -166,10 +170,7 @@ def _stacked(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
 
 
 def _table_section(heading: str, table: pd.DataFrame, *remarks: str) -> Section:
-    lines = [remark for remark in remarks if remark]
-    if len(table) > _MOST_ROWS:
-        lines.append(f"The first {_MOST_ROWS} of {len(table)} rows.")
-    return Section(heading, tuple(lines), without_empty_note(table.head(_MOST_ROWS)))
+    return Section(heading, tuple(remark for remark in remarks if remark), table)
 
 
 def _probability_section(model: BoundModel, estimate: Estimate, probability: Probability) -> Section:
@@ -233,18 +234,11 @@ def _process_sections(model: BoundModel, estimate: Estimate) -> Iterator[Section
         yield _table_section(f"Shares of {trait.name} at marking", _parameter_table(model, estimate, trait.name))
 
 
-def _coefficients(model: BoundModel, estimate: Estimate) -> pd.DataFrame:
-    """A row for each, with no estimate where the data determine none."""
-    table = coefficient_table(model, estimate).rename_axis("coefficient").reset_index()
-    table.loc[table["note"].isin([CONFOUNDED, NO_DATA]), "estimate"] = np.nan
-    return table
-
-
 def _loading_sections(model: BoundModel, estimate: Estimate) -> Iterator[Section]:
     """What an individual effect adds to the value at marking."""
     for covariate in model.continuous:
         for shared in (block.shared for block in covariate.blocks if block.shared):
-            table = _coefficients(model, estimate)
+            table = coefficients.determined(model, estimate).reset_index()
             quantity = growth_wording.modelled(covariate)
             remark = (
                 f"An animal that is one sd above the mean in {growth_wording.source_of(model, shared)} is expected "
@@ -281,7 +275,7 @@ def _smooth_sections(estimate: Estimate) -> Iterator[Section]:
         remarks = (
             "Effective degrees of freedom (edf) count in the AIC. At 1 the curve is a straight line.",
             "The coefficient of a smooth's variable is the curve's overall slope. For the curve, predict or plot it.",
-            f"The log-likelihood above is given the curves. With their bends integrated out: {estimate.loglik:.3f}.",
+            f"The log-likelihood is given the curves. With their bends integrated out: {estimate.loglik:.3f}.",
         )
         yield Section("Smooths", remarks, pd.DataFrame(smoothness.edf.items(), columns=["smooth", "edf"]))
 
@@ -292,20 +286,78 @@ def _coefficient_section(model: BoundModel, estimate: Estimate) -> Section:
         scales += " Correlations are on the inverse tanh scale."
     if any(block.part.link == "odds" for block in model.blocks):
         scales += " Moves are log odds against staying; shares, against the first state, level or class."
-    return Section("Coefficients", (scales,), without_empty_note(_coefficients(model, estimate)))
+    return Section("Coefficients", (scales,), coefficients.determined(model, estimate).reset_index())
 
 
-def summary(model: BoundModel, estimate: Estimate) -> Summary:
-    """The whole summary. Intervals are at 95%."""
-    sections = [_data_section(model), _model_section(model), _fit_section(model, estimate)]
+def _slope_sections(model: BoundModel, estimate: Estimate) -> Iterator[Section]:
+    """The answer: survival's coefficients for each number in its formula. A spline's mean nothing one at a time."""
+    survival = model.probabilities["survival"]
+    if not survival.block:
+        return
+    slopes = {
+        name: term
+        for name, term in coefficients.terms_of(survival.block)
+        if {coded.n_columns for coded in term if not coded.factor.is_categorical} == {1}
+    }
+    if not slopes:
+        return
+    factors = [coded for term in slopes.values() for coded in term]
+    numbers = dict.fromkeys(
+        name for coded in factors if not coded.factor.is_categorical for name in coded.factor.variables
+    )
+    remarks = [f"Slopes on the {survival.link.name} scale, with 95% intervals. p tests a slope of 0."]
+    if any(coded.reduced and coded.factor.is_categorical for coded in factors):
+        remarks.append("[T.level] marks a difference from the slope of the reference level.")
+    if survival.block.smooths:
+        remarks.append("That of a smooth is only its curve's overall slope.")
+    table = coefficients.tidy(model, estimate).loc[list(slopes)].drop(columns="z").reset_index()
+    table = table[["coefficient", "estimate", "se", "lower", "upper", "p", "note"]]
+    yield Section(f"How survival depends on {' and '.join(numbers)}", tuple(remarks), table)
+
+
+def _without_empty_note(section: Section) -> Section:
+    """Its table's last column is the note, whatever the user's variables are called."""
+    table = section.table
+    if table is None or table.columns[-1] != "note" or (table.iloc[:, -1] != "").any():
+        return section
+    return replace(section, table=table.iloc[:, :-1])
+
+
+class Parts(NamedTuple):
+    """A summary's sections. A report has its figures between the two."""
+
+    overview: list[Section]
+    estimates: list[Section]
+
+
+def parts(model: BoundModel, estimate: Estimate, all_rows: bool) -> Parts:
+    """The sections in the order in which they are read. Intervals are at 95%."""
+
+    def shown(fold: Callable[[Section], Section], *sections: Section) -> list[Section]:
+        return [_without_empty_note(section if all_rows else fold(section)) for section in sections]
+
+    without_long_terms = partial(folding.without_long_terms, model)
+    probabilities = {
+        name: _probability_section(model, estimate, probability)
+        for name, probability in model.probabilities.items()
+        if probability.block
+    }
     warnings = cautions(model, estimate)
-    if warnings:
-        sections.append(Section("Warnings", warnings))
-    for probability in model.probabilities.values():
-        if probability.block:
-            sections.append(_probability_section(model, estimate, probability))
-    sections += _smooth_sections(estimate)
-    sections += _process_sections(model, estimate)
-    sections += _heterogeneity_sections(model, estimate)
-    sections.append(_coefficient_section(model, estimate))
-    return Summary("Mark-recapture-recovery fit", tuple(sections))
+    overview = [Section("Warnings", warnings)] if warnings else []
+    overview += shown(without_long_terms, *_slope_sections(model, estimate))
+    if "survival" in probabilities:
+        overview += shown(folding.first_rows, probabilities.pop("survival"))
+    overview += [_data_section(model), _model_section(model), _fit_section(model, estimate)]
+    estimates = [
+        *shown(folding.extremes, *probabilities.values()),
+        *_smooth_sections(estimate),
+        *shown(folding.first_rows, *_process_sections(model, estimate), *_heterogeneity_sections(model, estimate)),
+        *shown(without_long_terms, _coefficient_section(model, estimate)),
+    ]
+    return Parts(overview, estimates)
+
+
+def summary(model: BoundModel, estimate: Estimate, all_rows: bool = False) -> Summary:
+    """The whole summary. Long tables are folded, unless `all_rows` are asked for."""
+    overview, estimates = parts(model, estimate, all_rows)
+    return Summary("Mark-recapture-recovery fit", (*overview, *estimates))

@@ -38,7 +38,7 @@ class Page(HTMLParser):
 def test_the_page_is_complete_and_self_contained(small_fit, tmp_path):
     with matplotlib.rc_context({"text.usetex": True}):  # the user's own settings do not reach it
         page = Page(small_fit, tmp_path)
-    expected = ["500 animals", f"AIC {small_fit.aic:.3f}", f"{small_fit.params['survival:mass']:.4f}"]
+    expected = ["500 animals", f"AIC {small_fit.aic:.3f}", f"{small_fit.params['survival:mass']:.3f}"]
     for text in [*expected, "Langrock", f"mrr_jax {mrr.__version__}", f"numpy {np.__version__}"]:
         assert text in page.text
     titles = ["Survival probability", "Probability", "Age", "Residual of mass", "Standard normal quantile"]

@@ -17,7 +17,7 @@ def _split(word: str) -> str | dict[str, list[float]]:
     return {name: [parse_number(cut, f"--by {name}") for cut in cuts] for name, cuts in parse_values((word,)).items()}
 
 
-@click.command()
+@click.command(short_help="Estimate how many animals were alive at each occasion.")
 @click.argument("file")
 @click.option(
     "--by",

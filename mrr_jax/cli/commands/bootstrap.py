@@ -27,7 +27,7 @@ def _as_json(result: Any, level: float) -> dict[str, Any]:
     }
 
 
-@click.command()
+@click.command(short_help="Bootstrap a saved fit.")
 @click.argument("file")
 @click.argument("n", type=int, default=200)
 @click.option("--seed", type=int, help="The same seed gives the same replicates.  [default: chosen and printed]")

@@ -20,7 +20,7 @@ _replicates = click.option(
 )
 
 
-@click.group()
+@click.group(short_help="Check a saved fit, or test the data themselves.")
 def check() -> None:
     """Check a fit that `mrr-jax fit --save` wrote, or test the data themselves.
 
@@ -50,7 +50,7 @@ def residuals(file: str, form: str | None) -> None:
     print_from_fit(file, form, lambda fit: fit.residuals())
 
 
-@check.command()
+@check.command(short_help="Observed against simulated growth, by age.")
 @click.argument("file")
 @_replicates
 @_seed
@@ -61,7 +61,7 @@ def growth(file: str, form: str | None, **arguments: Any) -> None:
     print_from_fit(file, form, lambda fit: fit.growth_check(**arguments))
 
 
-@check.command()
+@check.command(short_help="Refit on grids of several sizes.")
 @click.argument("file")
 @click.option(
     "--m", metavar="A,B,FROM..TO:STEP", help="The sizes of grid.  [default: from 10 to 150; fewer for hermite]"
@@ -81,7 +81,7 @@ def convergence(file: str, m: str | None, form: str | None, **arguments: Any) ->
     print_from_fit(file, form, lambda fit: fit.convergence(**arguments).reset_index())
 
 
-@check.command()
+@check.command(short_help="Tests 3.SR, 3.Sm, 2.CT and 2.CL of the capture data.")
 @click.argument("file")
 @click.option("--by", multiple=True, metavar="COLUMN", help="Test the groups of this attribute apart.")
 @click.option("--components", is_flag=True, help="Print a row per occasion.")

@@ -65,7 +65,7 @@ def _fits(files: tuple[str, ...], test: tuple[str, str] | None, options: dict[st
     return {file: mrr.load(file) for file in _chosen(dict.fromkeys(files), test)}
 
 
-@click.command()
+@click.command(short_help="Rank, test or average several models.")
 @click.argument("files", nargs=-1, required=True, metavar="DATA MODELS.TOML | FIT.JSON...")
 @click.option(
     "--criterion",
@@ -120,7 +120,12 @@ def compare(
             arguments: dict[str, Any] = {"criterion": criterion, "c_hat": c_hat, "level": level}
             table = mrr.model_average(fits, parameter, **arguments, **values)
         else:
-            table = mrr.compare(fits, criterion=criterion, c_hat=c_hat).reset_index()
-    print_table(table, form)
+            table = mrr.compare(fits, criterion=criterion, c_hat=c_hat)
+    if test or average is not None:
+        print_table(table, form)
+    elif form:
+        print_table(table.reset_index(), form)
+    else:
+        click.echo(str(table))
     if not _all_at_maximum(fits):
         raise SystemExit(NO_RESULT)

@@ -10,7 +10,7 @@ import click
 from mrr_jax.cli.reading import read_data, reading_options
 
 
-@click.command()
+@click.command(short_help="Write a data file as clean CSV, or for MARK.")
 @click.argument("file", type=click.Path(dir_okay=False))
 @click.argument("output", type=click.Path(dir_okay=False, path_type=Path))
 @click.option("--wide", is_flag=True, help="Write a row per animal, not a row per encounter.")

@@ -9,7 +9,7 @@ from mrr_jax.cli.results import level_option
 from mrr_jax.cli.tables import format_options, print_from_fit
 
 
-@click.command()
+@click.command(short_help="Estimate each animal's own (1|id) effects.")
 @click.argument("file")
 @level_option
 @format_options

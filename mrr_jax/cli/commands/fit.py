@@ -19,7 +19,9 @@ from mrr_jax.cli.sampling import bayes_options, posterior_as_json, sample, sampl
 
 def _coefficients(result: mrr.Fit) -> dict[str, dict[str, Any]]:
     """As the summary has them: without an estimate where the data determine none, and with the reason."""
-    table = next(section.table for section in result.summary().sections if section.heading == "Coefficients")
+    table = next(
+        section.table for section in result.summary(all_rows=True).sections if section.heading == "Coefficients"
+    )
     assert table is not None
     coefficients = {}
     for row in table.to_dict("records"):
@@ -41,6 +43,7 @@ def _as_json(result: mrr.Fit) -> dict[str, Any]:
         "loglik": json_value(result.loglik),
         "n_params": result.n_params,
         "aic": json_value(result.aic),
+        "aicc": json_value(result.aicc),
         "converged": result.converged,
         "grid": _grid(result),
         "grid_error": json_value(result.grid_error),
@@ -51,16 +54,19 @@ def _as_json(result: mrr.Fit) -> dict[str, Any]:
     }
 
 
-@click.command()
+@click.command(short_help="Fit a model to capture data.")
 @click.argument("file")
 @model_options
 @precision_option
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object in place of the summary.")
+@click.option("--all-rows", is_flag=True, help="Print long tables whole, with every year and site.")
 @output_options
 @bayes_options
 @cache_option
 @reading_options
-def fit(file: str, as_json: bool, save: str | None, report: str | None, overwrite: bool, **options: Any) -> None:
+def fit(
+    file: str, as_json: bool, all_rows: bool, save: str | None, report: str | None, overwrite: bool, **options: Any
+) -> None:
     """Fit a model to the capture data in FILE, and print its summary.
 
     Exits with 2 for bad input, and with 3 if the fit did not converge.
@@ -73,7 +79,7 @@ def fit(file: str, as_json: bool, save: str | None, report: str | None, overwrit
     with echoed_warnings():
         result = model.fit(data, **arguments)
     if not as_json:
-        click.echo(str(result.summary()))
+        click.echo(str(result.summary(all_rows=all_rows)))
     write_outputs(result, save, report, overwrite)
     posterior = None if sampling is None else sample(result, sampling)
     if as_json:

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-@click.command()
+@click.command(short_help="Predict survival or another parameter from a saved fit.")
 @click.argument("file")
 @click.argument("words", nargs=-1, metavar="[PARAMETER] [NAME=VALUES]...")
 @click.option("--at", metavar="ROWS.CSV", help="A table of variables, a row per prediction.")

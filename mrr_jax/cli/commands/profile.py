@@ -23,7 +23,7 @@ def _last_columns_dropped(table: pd.DataFrame, names: list[str]) -> pd.DataFrame
     return table.iloc[:, : -len(names)]
 
 
-@click.command()
+@click.command(short_help="Give profile-likelihood intervals from a saved fit.")
 @click.argument("file")
 @click.argument("words", nargs=-1, required=True, metavar="COEFFICIENT... | PARAMETER [NAME=VALUES]...")
 @level_option

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-@click.command()
+@click.command(short_help="Project an animal's survival over time.")
 @click.argument("file")
 @click.argument("words", nargs=-1, metavar="[NAME=VALUES]...")
 @click.option("--life-expectancy", is_flag=True, help="Print the mean time left to live instead.")
