@@ -10,7 +10,7 @@ from typing import Any, Literal
 from numpy.typing import ArrayLike
 
 from mrr_jax.data.histories import Histories
-from mrr_jax.data.reading.formats.opening import name_of
+from mrr_jax.data.reading.formats.opening import is_path, name_of
 from mrr_jax.data.reading.pipeline import read_arguments
 from mrr_jax.errors import DataWarning
 from mrr_jax.support.notes import doubts_in
@@ -115,7 +115,11 @@ def read(
         DataWarning: For each doubt about what was read. The summary and `fit.warnings` repeat it.
     """
     given = {name: value for name, value in locals().items() if name != "source" and value is not None}
-    data = Histories(**read_arguments(source, name_of(source), given))
+    arguments = read_arguments(source, name_of(source), given)
+    if is_path(source):
+        # As a note, the name follows the data into subsets, saved fits and reports. `repr` escapes what cannot print.
+        arguments["notes"] = [f"Read from the file {name_of(source)!r}.", *arguments["notes"]]
+    data = Histories(**arguments)
     for doubt in doubts_in(data.notes):
         warnings.warn(doubt, DataWarning, stacklevel=2)
     return data
