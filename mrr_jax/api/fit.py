@@ -547,7 +547,10 @@ class Fit(Generic[ModelType]):
         replicates: int = 200,
         ax: Axes | None = None,
     ) -> Axes:
-        """Draw `growth_check`: measured values and their quantiles by age, over those of simulated data."""
+        """Draw `growth_check`: measured values and their quantiles by age, over those of simulated data.
+
+        A median is drawn at ages with 10 measurements or more, and the 5% and 95% quantiles at those with 20.
+        """
         return plots.growth(self._bound, self._estimate, covariate, seed, replicates, ax)
 
     def plot_residuals(self, covariate: str | None = None, *, x: str = "time", ax: Axes | None = None) -> Axes:

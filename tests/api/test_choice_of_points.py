@@ -76,4 +76,4 @@ def test_the_summary_says_why_there_is_a_grid_and_a_file_keeps_that(model, slope
     quadrature = LogLikelihood.starting_at(bound, theta, grid).described(theta)
     estimate = replace(made_up(model, herd())._estimate, quadrature=quadrature)
     mrr.Fit(bound, estimate).save(tmp_path / "fit.json")
-    assert said in str(mrr.load(tmp_path / "fit.json").summary())
+    assert said in mrr.load(tmp_path / "fit.json").summary()

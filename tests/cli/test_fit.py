@@ -14,6 +14,7 @@ from mrr_jax.cli.model_sets import read_models
 from mrr_jax.cli.processes import parse_process
 from mrr_jax.runtime import cache
 from tests import growth
+from tests.families import made_up
 
 HISTORIES = "ch,freq\n" + "\n".join(
     f"{ch},{n}" for ch, n in {"111": 20, "110": 25, "101": 9, "100": 46, "011": 30, "010": 40}.items()
@@ -64,6 +65,7 @@ def test_json_equals_the_library(file):
         pytest.approx(fit.aic),
         True,
     )
+    assert printed["aicc"] == pytest.approx(fit.aicc)
     assert printed["params"]["survival:Intercept"] == pytest.approx(
         {"estimate": fit.params.iloc[0], "se": fit.se.iloc[0]}
     )
@@ -193,3 +195,14 @@ def test_the_cache_is_bounded_and_refuses_a_shared_folder(tmp_path, monkeypatch)
         os.utime(next(tmp_path.glob(f"{name}.*")), (age, age))
     assert [cache.fetch(name) is not None for name in "abc"] == [False, True, True]
     assert (tmp_path / "notes.txt").exists()
+
+
+def test_all_rows_unfolds_the_years(tmp_path, monkeypatch):
+    mrr.datasets.flock(n_animals=200, n_occasions=14, seed=1).write(tmp_path / "flock.csv")
+    monkeypatch.setattr(mrr.Model, "fit", lambda model, data, **_: made_up(model, data))
+    words = ["fit", str(tmp_path / "flock.csv"), "--recapture", "time"]
+    folded, whole, as_json = (
+        CliRunner().invoke(main, words + more).stdout for more in ([], ["--all-rows"], ["--json"])
+    )
+    assert "Read from the file 'flock.csv'" in folded and "time[T." not in folded
+    assert whole.count("recapture:time[T.") == as_json.count("recapture:time[T.") == 12

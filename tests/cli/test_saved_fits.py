@@ -124,3 +124,14 @@ def test_a_damaged_file_exits_with_2(saved, tmp_path):
     (tmp_path / "fit.json").write_text(saved.read_text()[:500])
     result = run("predict", tmp_path / "fit.json")
     assert result.exit_code == 2 and "damaged" in result.stderr
+
+
+def test_a_ranking_fits_a_terminal_and_its_csv_has_everything(saved, tmp_path):
+    other = tmp_path / "other.json"
+    family("by class").save(other)
+    lines = run("compare", saved, other).stdout.splitlines()
+    assert {"aic", "delta_aic", "weight"} <= set(lines[0].split())
+    assert all(len(line) <= 80 or line in (str(saved), str(other)) for line in lines)
+    assert as_table(run("compare", saved, other, "--csv"))["aicc"][0] == pytest.approx(
+        family("by class").aicc, rel=1e-14
+    )

@@ -163,7 +163,22 @@ def test_the_growth_check(small_fit, ax):
     assert len(points(ax, ".")) == (data.codes == 1).sum()
     table = small_fit.growth_check(seed=2, replicates=5)
     (median,) = [line for line in ax.lines if line.get_linestyle() == "-"]
-    np.testing.assert_array_equal(median.get_ydata(), table["simulated"][table["quantile"] == 0.5])
+    np.testing.assert_array_equal(median.get_ydata(), table.query("quantile == 0.5 and n >= 10")["simulated"])
+
+
+@pytest.mark.parametrize("counts", [[50, 20, 19, 10, 9, 1], [25, 3], [3, 2]])
+def test_no_quantile_is_drawn_from_too_few_animals(counts, ax):
+    codes = np.arange(len(counts)) < np.sum(np.arange(counts[0])[:, None] < counts, axis=1)[:, None]
+    mass = np.where(codes, np.random.default_rng(0).normal(20, 2, codes.shape), np.nan)
+    rows = [("mass", age, n, q, 20 + q, 20.0, 19.0, 21.0) for age, n in enumerate(counts) for q in (0.05, 0.5, 0.95)]
+    columns = ["covariate", "age", "n", "quantile", "observed", "simulated", "lower", "upper"]
+    data = mrr.Histories(codes.astype(int), covariates={"mass": mass})
+    checks.growth(ax, pd.DataFrame(rows, columns=columns), data, "mass")
+    marked = [age for line in ax.lines if line.get_marker() == "o" for age in line.get_xdata()]
+    assert [marked.count(age) for age in range(len(counts))] == [3 if n >= 20 else int(n >= 10) for n in counts]
+    assert len(points(ax, ".")) == sum(counts)
+    labels = [text.get_text() for text in ax.get_legend().get_texts()]
+    assert ("model: 5% and 95%" in labels) == (counts[0] >= 20) and "a measurement" in labels
 
 
 def test_residuals(small_fit):

@@ -100,3 +100,13 @@ def test_each_estimated_probability_has_a_picture(name):
 def test_the_methods_say_what_was_done_and_no_more(name, said, unsaid):
     text = " ".join(methods(family(name)._bound, family(name)._estimate))
     assert [x for x in said if x not in text] == [] and [x for x in unsaid if x in text] == []
+
+
+def test_the_page_names_its_data_file_but_not_the_folder(tmp_path):
+    file = tmp_path / "private" / "ewes &amp; rams.csv"
+    file.parent.mkdir()
+    herd().write(file)
+    made_up(mrr.Model(), mrr.read(file)).save(tmp_path / "fit.json")
+    text = Page(mrr.load(tmp_path / "fit.json"), tmp_path).text
+    assert "Read from the file 'ewes &amp; rams.csv'." in text
+    assert "private" not in text + (tmp_path / "fit.json").read_text()

@@ -22,6 +22,9 @@ _MOST_DOTS = 6000  # more are slow to draw, and only hide each other
 _EXTREMES = 20  # the dots at each end that are never thinned out
 _MANY_DOTS = 2000  # from here on they are drawn smaller
 _MOST_AGES = 40  # more are rounded down to whole units
+_FEWEST_FOR_MEDIAN = 10  # measurements at one age. With fewer, its band is nearly as wide as the data
+_FEWEST_FOR_TAILS = 20  # with fewer, not even one lies beyond a 5% quantile, and the three bands run together
+_HALF_WIDTH = 0.3  # of the band at a lone age, in steps between ages
 _NEGLIGIBLE = 1e-4  # a change that is smaller cannot be told from where the search happened to stop
 _Z = 1.96  # 95% of a standard normal lies within this
 
@@ -39,28 +42,48 @@ def _cloud(ax: Axes, x: np.ndarray, y: np.ndarray, spread: float) -> Any:
     return Line2D([], [], marker=".", color=style.GREY, markersize=3, linestyle="")  # darker, for the legend
 
 
+def _quantile(ax: Axes, rows: pd.DataFrame, is_median: bool, step: float) -> tuple[Any, Any]:
+    """One quantile by age. Returns what stands for it in the data, and in the simulations."""
+    simulated = style.series(0).colour
+    observed = style.series(1).colour
+    by_age = rows
+    if len(rows) == 1:  # a line or band through one age has no width
+        by_age = pd.concat([rows.assign(age=rows["age"] + side * _HALF_WIDTH * step) for side in (-1, 1)])
+    age = by_age["age"]
+    band = ax.fill_between(age, by_age["lower"], by_age["upper"], color=simulated, alpha=style.BAND_ALPHA, lw=0)
+    (line,) = ax.plot(age, by_age["simulated"], "-" if is_median else "--", color=simulated)
+    fill = observed if is_median else "white"
+    (marks,) = ax.plot(rows["age"], rows["observed"], "o", color=observed, markersize=4, mfc=fill, mew=1)
+    return marks, (band, line)
+
+
 def growth(ax: Axes, table: pd.DataFrame, data: Histories, name: str) -> None:
-    """Measured values and their quantiles by age, over the quantiles of simulated data."""
+    """Measured values by age; and where they are enough, their quantiles over those of simulated data."""
     table = table[table["covariate"] == name]
     measured = ~np.isnan(data.covariates[name])
+    values = data.covariates[name][measured]
     scale = Scale(table["age"].unique().tolist())
     groups = np.sort(scale.labels)  # the age at which each starts
     age = groups[np.searchsorted(groups, ages(data)[measured], side="right") - 1]
-    dots = _cloud(ax, age, data.covariates[name][measured], 0.2 * scale.step)
-    simulated = style.series(0).colour
-    observed = style.series(1).colour
+    is_sparse = np.isin(age, table["age"][table["n"] < _FEWEST_FOR_TAILS])
+    dots = _cloud(ax, age[~is_sparse], values[~is_sparse], 0.2 * scale.step)
+    _cloud(ax, age[is_sparse], values[is_sparse], 0.2 * scale.step)  # apart, so that none is thinned out
+    tails = " and ".join(f"{quantile:.0%}" for quantile in table["quantile"].unique() if quantile != 0.5)
+    in_data = {}
+    in_model = {}
     for quantile, rows in table.groupby("quantile"):
-        band = ax.fill_between(rows["age"], rows["lower"], rows["upper"], color=simulated, alpha=style.BAND_ALPHA, lw=0)
-        (line,) = ax.plot(rows["age"], rows["simulated"], "-" if quantile == 0.5 else "--", color=simulated)
-        (marks,) = ax.plot(rows["age"], rows["observed"], "o", color=observed, markersize=4.5, mec="white", mew=0.5)
-        if len(groups) == 1:  # a line or band through one age has no width
-            ax.errorbar(rows["age"], rows["simulated"], xerr=0.3, color=simulated, zorder=1.5)
-            ax.bar(rows["age"], rows["upper"] - rows["lower"], 0.6, rows["lower"], color=simulated, alpha=0.18)
+        is_median = quantile == 0.5
+        enough = rows[rows["n"] >= (_FEWEST_FOR_MEDIAN if is_median else _FEWEST_FOR_TAILS)]
+        if len(enough):
+            label = "median" if is_median else tails
+            in_data[f"data: {label}"], in_model[f"model: {label}"] = _quantile(ax, enough, is_median, scale.step)
     scale.mark(ax, "age")
     ax.set_ylabel(style.literal(name))
-    shares = ", ".join(f"{100 * quantile:g}%" for quantile in table["quantile"].unique())
-    entries = [(dots, "measured"), (marks, "observed"), ((band, line), "simulated")]
-    style.legend(ax, entries, f"Quantiles ({shares}), with 95% bands")
+    title = "Bands hold 95% of simulations from the model." if in_model else ""
+    if is_sparse.any():
+        title += f" A median needs {_FEWEST_FOR_MEDIAN} measurements at an age; {tails} need {_FEWEST_FOR_TAILS}."
+    entries = [(handle, label) for drawn in (in_data, in_model) for label, handle in reversed(drawn.items())]
+    style.legend(ax, [*entries, (dots, "a measurement")], title.strip())
 
 
 def _residuals_by(ax: Axes, x: pd.Series, residuals: pd.Series, scale: Scale, name: str) -> None:

@@ -25,7 +25,8 @@ def test_profile(command):
         assert (row["lower"], row["upper"]) == pytest.approx(fit.profile("survival", group=row["group"], level=0.9))
     rows = strict(run("profile", "survival:group[a]", "survival:group[b]", "--json").stdout)
     assert (rows[1]["lower"], rows[1]["upper"]) == (pytest.approx(fit.profile("survival:group[b]")[0]), "inf")
-    assert f"{fit.profile('survival', group='b')[0]:.4f}" in run("profile", "survival", "group=b").stdout
+    *_, lower, _ = run("profile", "survival", "group=b").stdout.split()
+    assert lower == f"{fit.profile('survival', group='b')[0]:.3f}"
 
 
 def test_bootstrap(command):
