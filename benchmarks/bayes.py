@@ -63,7 +63,7 @@ def main() -> int:
     text = json.dumps({"animals": animals, **settings, **methods, "machine": machine}, indent=2)
     print(text)
     if output:
-        output.write_text(text + "\n")
+        output.write_text(text + "\n", encoding="utf-8")
     return int(any(result["disagrees"] for result in methods.values()))
 
 

@@ -410,7 +410,7 @@ def run(replicates: Mapping[str, int], sizes: Sequence[int] | None, output: Path
 
     Those in the output are read, and the rest added to it.
     """
-    lines = output.read_text().splitlines() if output.exists() else []
+    lines = output.read_text(encoding="utf-8").splitlines() if output.exists() else []
     done = {(x["family"], x["n"], x["replicate"]): x for x in map(json.loads, lines)}
     wanted = [
         (name, size, number)

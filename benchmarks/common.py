@@ -69,7 +69,7 @@ def hardware(setting: Setting) -> Results:
     import jax
 
     info = Path("/proc/cpuinfo")
-    named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    named = re.search(r"model name\s*: (.*)", info.read_text(encoding="utf-8")) if info.exists() else None
     return {
         "date": date.today().isoformat(),
         "processor": named.group(1) if named else platform.processor(),
@@ -144,7 +144,11 @@ def peak_gb() -> float | None:
 
 def run_json(command: list, **options: Any) -> tuple[float, Results]:
     """Time a program whose output ends in a JSON object."""
-    seconds, done = timed(lambda: subprocess.run(list(map(str, command)), capture_output=True, text=True, **options))
+    seconds, done = timed(
+        lambda: subprocess.run(
+            list(map(str, command)), capture_output=True, encoding="utf-8", errors="replace", **options
+        )
+    )
     if done.returncode:
         raise RuntimeError(f"{command[0]} failed:\n{done.stderr[-2000:]}")
     return seconds, json.loads(done.stdout[done.stdout.index("{") :])

@@ -128,7 +128,7 @@ def main() -> int:
     }
     print(text := json.dumps(result, indent=2))
     if options.output:
-        options.output.write_text(text + "\n")
+        options.output.write_text(text + "\n", encoding="utf-8")
     return 0 if result["precision"]["agree"] and result["refits"]["agree"] else 1
 
 

@@ -85,9 +85,9 @@ def _write_inputs(folder: Path, fit: mrr.Fit) -> dict[str, float]:
     asymptote = estimates["mean_asymptote"] + fit.individual_effects()["estimate"].to_numpy()
     starts = {"size": size, "asymptote": asymptote, "alive": np.where(is_marked & ~is_known_alive, 0, np.nan)}
     shutil.copy(PEERS / "turtles.bug", folder / "model.bug")
-    (folder / "data.R").write_text(_as_r(known))
+    (folder / "data.R").write_text(_as_r(known), encoding="utf-8")
     seed = '".RNG.name" <- "base::Mersenne-Twister"\n".RNG.seed" <- 1\n'
-    (folder / "starts.R").write_text(_as_r(estimates | starts) + seed)
+    (folder / "starts.R").write_text(_as_r(estimates | starts) + seed, encoding="utf-8")
     return estimates
 
 
@@ -96,9 +96,9 @@ class _Jags:
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
-        with (folder / "log").open("w") as log:
+        with (folder / "log").open("w", encoding="utf-8") as log:
             self._process = subprocess.Popen(
-                [shutil.which("jags")], stdin=subprocess.PIPE, stdout=log, stderr=log, cwd=folder, text=True
+                [shutil.which("jags")], stdin=subprocess.PIPE, stdout=log, stderr=log, cwd=folder, encoding="utf-8"
             )
 
     def run(self, *commands: str) -> None:
@@ -108,7 +108,7 @@ class _Jags:
         self._process.stdin.write("\n".join([*commands, 'samplers to "done"', " " * _BLOCK]))
         self._process.stdin.flush()
         while not done.exists():
-            log = (self._folder / "log").read_text()
+            log = (self._folder / "log").read_text(encoding="utf-8")
             if "error" in log.lower().replace("sd_error", "") or self._process.poll() is not None:
                 raise RuntimeError(f"JAGS failed:\n{log[-2000:]}")
             time.sleep(0.1)
@@ -117,7 +117,7 @@ class _Jags:
         """What it has used so far. Without `ps`, as on Windows, it is the time on the clock."""
         if not shutil.which("ps"):
             return time.perf_counter()
-        elapsed = subprocess.check_output(["ps", "-o", "time=", "-p", str(self._process.pid)], text=True)
+        elapsed = subprocess.check_output(["ps", "-o", "time=", "-p", str(self._process.pid)], encoding="utf-8")
         return sum(float(part) * 60**k for k, part in enumerate(reversed(elapsed.split(":"))))
 
     def draws(self) -> pd.DataFrame:

@@ -54,12 +54,12 @@ def run(setting: Setting, data: Path, grid: list[float]) -> Results:
         shutil.copyfile(PEERS / "sheep.cpp", source)
     seconds, printed = run_json(["Rscript", PEERS / "sheep.R", data, *grid], cwd=build)
     if not build_seconds.exists():
-        build_seconds.write_text(str(printed["compile_s"]))
+        build_seconds.write_text(str(printed["compile_s"]), encoding="utf-8")
     later_run_s = seconds - printed["compile_s"] - printed["extra_s"]
     return {
         "loglik": printed["loglik"],
         "gradient_s": printed["gradient_s"],
         "fit_s": printed["tape_s"] + printed["search_s"] + printed["hessian_s"],
-        "first_run_s": later_run_s + float(build_seconds.read_text()),
+        "first_run_s": later_run_s + float(build_seconds.read_text(encoding="utf-8")),
         "later_run_s": later_run_s,
     }

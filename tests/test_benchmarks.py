@@ -14,7 +14,7 @@ from benchmarks import commands, jags, reading
 
 def run(folder, *words):
     status = suite.main(["--quick", "--out", str(folder), *words])
-    return status, json.loads((folder / "results.json").read_text())
+    return status, json.loads((folder / "results.json").read_text(encoding="utf-8"))
 
 
 @pytest.fixture(autouse=True)

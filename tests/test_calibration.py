@@ -38,9 +38,9 @@ def test_the_mean_estimate_is_among_the_fits_with_an_interval():
 def test_a_run_resumes_from_its_output(tmp_path):
     output = tmp_path / "calibration.jsonl"
     kept = records(1, False)[0] | {"replicate": 0}
-    output.write_text(json.dumps(kept) + "\n")
+    output.write_text(json.dumps(kept) + "\n", encoding="utf-8")
     first, second = calibration.run({"sex": 2}, [60], output)
     assert first == kept
     assert list(second["covers"]) == [quantity.name for quantity in calibration.FAMILIES["sex"].quantities]
     assert None not in second["covers"].values()
-    assert len(output.read_text().splitlines()) == 2
+    assert len(output.read_text(encoding="utf-8").splitlines()) == 2

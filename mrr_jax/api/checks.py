@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from numbers import Real
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -24,6 +23,7 @@ from mrr_jax.fitting.estimate import Estimate
 from mrr_jax.likelihood.quadrature import Grid
 from mrr_jax.model.bound import BoundModel
 from mrr_jax.model.parameters import Theta
+from mrr_jax.support.from_r import is_number
 from mrr_jax.support.progress import progress_line
 from mrr_jax.support.rule_names import HERMITE
 
@@ -59,7 +59,7 @@ def growth_check(
     check_level(level)
     shares = as_list(quantiles, "quantiles")
     replicates = replicate_count(replicates, "replicates=", least=2)
-    if not shares or not all(isinstance(share, Real) and 0 <= float(share) <= 1 for share in shares):
+    if not shares or not all(is_number(share) and 0 <= float(share) <= 1 for share in shares):
         raise ModelError(f"quantiles= must be numbers from 0 to 1, not {quantiles!r}.")
     require_continuous_covariate(bound, "growth check")
     warn_unless_converged(estimate, "growth check")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,6 +15,7 @@ from mrr_jax.api.warning import warn
 from mrr_jax.errors import FitWarning, ModelError
 from mrr_jax.fitting.estimate import Estimate
 from mrr_jax.model.bound import BoundModel
+from mrr_jax.support.from_r import is_number, shown
 
 if TYPE_CHECKING:
     from mrr_jax.analysis.predict.life_tables.table import LifeTables
@@ -26,8 +26,8 @@ _MOST_ALIVE_AT_HORIZON = 0.01
 
 def checked_period(start: Any, during: Any, from_season: Any, horizon: float | None) -> Period:
     """The intervals through which the animal is followed, or an error."""
-    if horizon is not None and not (isinstance(horizon, Real) and 0 < float(horizon) < np.inf):
-        raise ModelError(f"horizon= must be a positive length of time, not {horizon!r}.")
+    if horizon is not None and not (is_number(horizon) and 0 < float(horizon) < np.inf):
+        raise ModelError(f"horizon= must be a positive length of time, not {shown(horizon)}.")
     if during is not None:
         during = as_list(during, "during")
         if start is not None or not during:

@@ -15,12 +15,14 @@ from mrr_jax.errors import ModelError, suggestion
 from mrr_jax.likelihood.quadrature import Grid, Quadrature
 from mrr_jax.model.bound import BoundModel
 from mrr_jax.support import sizes
+from mrr_jax.support.from_r import int_if_whole, shown
 
 
 def whole_number(value: Any, name: str, least: int = 1, most: int | None = None) -> int:
     """The option as an int, or an error."""
+    value = int_if_whole(value)
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
-        raise ModelError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+        raise ModelError(f"{name} must be a whole number of at least {least}, not {shown(value)}.")
     if most is not None and int(value) > most:
         raise ModelError(f"{name} can be at most {most:,}, not {int(value):,}. Check for a mistyped number.")
     return int(value)
@@ -74,7 +76,7 @@ def requested_rows(at: pd.DataFrame | None, values: Mapping[str, Any]) -> pd.Dat
 def generator(seed: Any) -> np.random.Generator:
     """A random generator from a seed; None gives a different one each time."""
     try:
-        return np.random.default_rng(seed)
+        return np.random.default_rng(int_if_whole(seed))
     except (TypeError, ValueError):
         raise ModelError(f"seed= must be a whole number of at least 0, not {seed!r}.") from None
 

@@ -8,7 +8,6 @@ import os
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -26,6 +25,7 @@ from mrr_jax.api.warning import warn
 from mrr_jax.data.histories import Histories
 from mrr_jax.errors import FitWarning, ModelError, listing, suggestion
 from mrr_jax.support.display import Section, Summary
+from mrr_jax.support.from_r import is_number
 
 Models = Model | Mapping[str, Model | tuple[Model, Mapping[str, Any]]]
 _FIT_OPTIONS = ("method", "grid", "device")
@@ -155,7 +155,7 @@ def _true_values(truth: Any, names: list[str]) -> dict[str, float]:
     for name, value in values.items():
         if name not in names:
             raise ModelError(f"truth= names '{name}', which none of the models has. {suggestion(name, names)}")
-        if not isinstance(value, Real) or not math.isfinite(value):
+        if not is_number(value) or not math.isfinite(value):
             raise ModelError(f"The true value of '{name}' must be a finite number, not {value!r}.")
     return {name: float(value) for name, value in values.items()}
 

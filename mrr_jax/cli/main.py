@@ -12,6 +12,7 @@ import mrr_jax as mrr
 from mrr_jax.cli import commands
 from mrr_jax.cli.offers import with_commands
 from mrr_jax.cli.results import BAD_INPUT
+from mrr_jax.cli.terminal import print_any_text, with_home, with_wildcards
 from mrr_jax.support.mark_names import our_name
 
 
@@ -31,17 +32,22 @@ def _advice(error: click.NoSuchOption) -> str | None:
 class _Commands(click.Group):
     """Finds the commands by their modules, and turns errors in the input into a message and a status."""
 
+    def main(self, *arguments: Any, **options: Any) -> Any:
+        print_any_text()
+        options["windows_expand_args"] = False
+        return super().main(*arguments, **options)
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return sorted(module.name for module in pkgutil.iter_modules(commands.__path__))
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in self.list_commands(ctx):
             return None
-        return getattr(import_module(f"{commands.__name__}.{cmd_name}"), cmd_name)
+        return with_wildcards(getattr(import_module(f"{commands.__name__}.{cmd_name}"), cmd_name))
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         ctx.meta["arguments"] = list(args)
-        return super().parse_args(ctx, args)
+        return super().parse_args(ctx, list(map(with_home, args)))
 
     def invoke(self, ctx: click.Context) -> Any:
         try:

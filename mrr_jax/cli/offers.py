@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import shlex
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from mrr_jax.errors import Offer
-from mrr_jax.support.pasting import flag_of, typed_words
+from mrr_jax.support.pasting import command_line, flag_of, typed_words
 
 
 def _without(arguments: Sequence[str], changed: Mapping[str, Any]) -> list[str]:
@@ -27,7 +26,7 @@ def _without(arguments: Sequence[str], changed: Mapping[str, Any]) -> list[str]:
 def _command(arguments: Sequence[str], changed: Mapping[str, Any]) -> str:
     end = arguments.index("--") if "--" in arguments else len(arguments)  # No flag may follow "--".
     added = [word for name, value in changed.items() for word in typed_words(name, value)]
-    line = shlex.join(["mrr-jax", *_without(arguments[:end], changed), *added, *arguments[end:]])
+    line = command_line(["mrr-jax", *_without(arguments[:end], changed), *added, *arguments[end:]])
     return "".join(char if char.isprintable() else "?" for char in line)
 
 

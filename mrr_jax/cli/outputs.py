@@ -9,7 +9,9 @@ from pathlib import Path
 import click
 
 import mrr_jax as mrr
-from mrr_jax.support.files import REPORT, SAVED_FIT, check_replaceable
+from mrr_jax.support.files import REPORT, SAVED_FIT, can_write_in, check_replaceable, is_same_file
+
+_SECOND_TABLES = ("animals", "deaths", "occasions", "surveys")  # the reading options that may name a file
 
 
 def output_options(command: Callable) -> Callable:
@@ -29,17 +31,21 @@ def output_options(command: Callable) -> Callable:
 
 def check_outputs(data: str, save: str | None, report: str | None, overwrite: bool) -> None:
     """Raise if a file could not be written, or would replace the data, the other file or a file of another kind."""
-    taken = {os.path.realpath(Path(data).expanduser()): "the data file"}
+    given = click.get_current_context().params
+    tables = {option: given[f"read_{option}"] for option in _SECOND_TABLES}
+    taken = {name: f"the file of --{option}" for option, name in tables.items() if name}
+    taken[data] = "the data file"
     for flag, name, kind in (("--save", save, SAVED_FIT), ("--report", report, REPORT)):
         if name is None:
             continue
         path = Path(os.path.realpath(Path(name).expanduser()))
-        if str(path) in taken:
-            raise mrr.DataError(f"{flag} {name} would replace {taken[str(path)]}. Choose another name.")
-        if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
+        for other, what in taken.items():
+            if is_same_file(name, other):
+                raise mrr.DataError(f"{flag} {name} would replace {what}. Choose another name.")
+        if path.is_dir() or not can_write_in(path.parent):
             raise mrr.DataError(f"{flag} cannot write '{name}'. Name a file in a folder that you can write to.")
         check_replaceable(name, kind, overwrite, remedy="add --overwrite")
-        taken[str(path)] = f"the file of {flag}"
+        taken[name] = f"the file of {flag}"
 
 
 def write_outputs(fit: mrr.Fit, save: str | None, report: str | None, overwrite: bool) -> None:

@@ -11,6 +11,7 @@ import click
 
 import mrr_jax as mrr
 from mrr_jax.cli.results import silenced_fit_warnings
+from mrr_jax.support.extras import install_command
 from mrr_jax.support.sizes import MOST_DRAWS
 
 _PREFIX = "bayes_"
@@ -44,7 +45,7 @@ def sampling_settings(options: dict[str, Any]) -> dict[str, Any] | None:
             raise mrr.ModelError(f"--bayes-{next(iter(given))} has no effect without --bayes. Add --bayes.")
         return None
     if not all(map(find_spec, ("numpyro", "arviz"))):
-        raise mrr.ModelError("--bayes needs numpyro and arviz. Install them: pip install 'mrr_jax[bayes]'")
+        raise mrr.ModelError(f"--bayes needs numpyro and arviz. Install them: {install_command('bayes')}")
     return {"seed": 0, **given}
 
 

@@ -12,11 +12,10 @@ from jaxtyping import Bool, Float, Int, Shaped
 from mrr_jax.data.encounters import MISSED, RECOVERED, SEEN
 from mrr_jax.data.limits import MAX_COUNT, check_size
 from mrr_jax.errors import DataError, listing
+from mrr_jax.support.from_r import EXACT_INTEGERS, R_INTEGER_NA, may_be_na
 
 MOST_NAMED = 8  # animals in a message, so that it stays on a line or two
-EXACT_INTEGERS = 2**53  # float64 holds every whole number below this
-# How R stores a missing integer, and how reticulate hands it over.
-R_INTEGER_NA = -(2**31)
+_R_INTEGER_BYTES = 4  # a narrower type cannot hold R's missing integer
 
 
 class CodedCovariate(NamedTuple):
@@ -53,16 +52,23 @@ def _array(values: Any, name: str) -> Shaped[np.ndarray, "..."]:
         array = np.asarray(values)
     except ValueError:
         raise DataError(f"The rows of {name} differ in length. Give every row the same length.") from None
-    if array.dtype == np.int32 and (array == R_INTEGER_NA).any():
+    if array.dtype.kind in "if" and array.dtype.itemsize >= _R_INTEGER_BYTES and (array == R_INTEGER_NA).any():
         return np.where(array == R_INTEGER_NA, np.nan, array)
     return array
+
+
+def _vector(values: Any) -> Any:
+    """One value as a list of one, since R cannot tell them apart."""
+    return [np.nan if values is True else values] if np.isscalar(values) else values
 
 
 def _numbers(values: Any, name: str) -> Float[np.ndarray, "..."]:
     array = _array(values, name)
     if array.dtype.kind in "fiubO":
         try:
-            return (np.where(pd.isna(array), np.nan, array) if array.dtype == object else array).astype(float)
+            if array.dtype == object:
+                return _array(np.where(pd.isna(array), np.nan, array).astype(float), name)
+            return array.astype(float)
         except (TypeError, ValueError, OverflowError):
             pass
     raise DataError(f"{name} must hold numbers only.")
@@ -107,7 +113,7 @@ def labels(values: Any, name: str, n: int, per: str) -> Shaped[np.ndarray, " n"]
     """Labels as integers, floats or text; 1, 2, ... by default."""
     if values is None:
         return frozen(np.arange(1, n + 1))
-    array = _array(values, name)
+    array = _array(_vector(values), name)
     _check_shape(array, name, (n,), per)
     kind = pd.api.types.infer_dtype(array, skipna=False) if array.dtype == object else ""
     if pd.isna(array).any() or (array.dtype.kind == "f" and np.isinf(array).any()):
@@ -133,7 +139,7 @@ def counts(values: Any, ids: Shaped[np.ndarray, " rows"]) -> Int[np.ndarray, " r
     """Whole numbers of animals, none zero."""
     if values is None:
         return frozen(np.ones(len(ids), np.int64))
-    array = _numbers(values, "counts")
+    array = _numbers(_vector(values), "counts")
     _check_shape(array, "counts", ids.shape, "row")
     wrong = (array == 0) | (array != np.round(array)) | (np.abs(array) > MAX_COUNT)
     if wrong.any():
@@ -146,7 +152,7 @@ def counts(values: Any, ids: Shaped[np.ndarray, " rows"]) -> Int[np.ndarray, " r
 
 def intervals(values: Any, n: int) -> Float[np.ndarray, " n-1"]:
     """Positive lengths of time between the occasions."""
-    array = np.ones(n - 1) if values is None else _numbers(values, "intervals")
+    array = np.ones(n - 1) if values is None else _numbers(_vector(values), "intervals")
     if array.shape != (n - 1,):
         raise DataError(f"{n} occasions need a list of {n - 1} intervals, but {array.size} were given.")
     if not (np.isfinite(array) & (array > 0)).all():
@@ -156,7 +162,7 @@ def intervals(values: Any, n: int) -> Float[np.ndarray, " n-1"]:
 
 def initial_age(values: Any, ids: Shaped[np.ndarray, " rows"]) -> Float[np.ndarray, " rows"]:
     """An age at marking for every row."""
-    array = _numbers(values, "initial_age")
+    array = _numbers(np.nan if may_be_na(values) else values, "initial_age")
     array = np.full(len(ids), array) if array.ndim == 0 else array
     _check_shape(array, "initial_age", ids.shape, "row")
     wrong = ~(np.isfinite(array) & (array >= 0))
@@ -226,11 +232,12 @@ def _column(values: Any, what: str, n: int, per: str) -> Any:
         column = pd.Categorical(values).copy()
         _check_shape(column.codes, what, (n,), per)
         return column
+    values = [values] if n == 1 and np.isscalar(values) else values
     array = np.array(values, dtype=object) if isinstance(values, list | tuple) else _array(values, what)
     _check_shape(array, what, (n,), per)
     kind = pd.api.types.infer_dtype(array) if array.dtype == object else ""
     if kind in ("integer", "boolean") and not pd.isna(array).any():
-        array = np.array(array.tolist())
+        array = _array(array.tolist(), what)
     elif kind in ("integer", "boolean", "floating", "mixed-integer-float", "decimal", "empty"):
         array = _numbers(array, what)
     if array.dtype.kind == "f" and np.isinf(array).any():

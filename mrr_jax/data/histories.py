@@ -14,6 +14,7 @@ from mrr_jax.data.summary import m_array, summarise
 from mrr_jax.data.writing.write import write
 from mrr_jax.errors import DataError
 from mrr_jax.support.display import Summary
+from mrr_jax.support.from_r import int_if_whole
 from mrr_jax.support.sizes import MOST_VALUES, check_ranges
 
 
@@ -45,7 +46,9 @@ class Histories(HistoryArrays):
     def subset(self, rows: ArrayLike) -> Histories:
         """The rows that a mask or a list of positions (from 0, repeats allowed) picks, with all occasions."""
         check_ranges({"rows": rows}, DataError, most=max(2 * len(self.codes), MOST_VALUES))
-        index = np.asarray(rows)
+        index = np.atleast_1d(rows)
+        if index.dtype.kind == "f" and index.ndim == 1:
+            index = np.array([int_if_whole(position) for position in index.tolist()])
         n_rows = len(self.codes)
         is_mask = index.dtype == bool and index.shape == (n_rows,)
         is_list = index.dtype.kind in "iu" and index.ndim == 1 and ((index >= -n_rows) & (index < n_rows)).all()

@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
-from numbers import Integral, Real
+from numbers import Integral
 
 from mrr_jax.errors import ModelError, suggestion
+from mrr_jax.support.from_r import int_if_whole, is_number
 from mrr_jax.support.rule_names import HERMITE, RULES
 
 MOST_POINTS = 2000  # a kernel of this size squared takes 32 MB
@@ -34,7 +35,7 @@ class Grid:
     range: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.m, Integral) or not 2 <= self.m <= MOST_POINTS:
+        if not isinstance(int_if_whole(self.m), Integral) or not 2 <= self.m <= MOST_POINTS:
             raise ModelError(
                 f"A grid needs a whole number of points from 2 to {MOST_POINTS}, not {self.m!r}: memory and time "
                 "grow with its square. Leave the grid out to have it chosen and verified."
@@ -44,11 +45,7 @@ class Grid:
             raise ModelError(f"There is no quadrature rule {self.rule!r}. {suggestion(self.rule, RULES)}")
         if self.range is not None:
             bounds = tuple(self.range) if hasattr(self.range, "__iter__") else ()
-            if (
-                len(bounds) != 2
-                or not all(isinstance(x, Real) and math.isfinite(x) for x in bounds)
-                or bounds[0] >= bounds[1]
-            ):
+            if len(bounds) != 2 or not all(is_number(x) and math.isfinite(x) for x in bounds) or bounds[0] >= bounds[1]:
                 raise ModelError(f"A grid's range must be (lower, upper), not {self.range!r}.")
             object.__setattr__(self, "range", (float(bounds[0]), float(bounds[1])))
 

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from mrr_jax.errors import ModelError, listing, suggestion
 from mrr_jax.model.specification import PROBABILITIES
+from mrr_jax.support.from_r import may_be_na
 
 _MOST_LISTED = 40  # names in a message: the user must supply them, so more than a message usually lists
 
@@ -45,8 +46,9 @@ def given_coefficients(params: Any, fixed: Mapping[str, Any], names: Sequence[st
     """Coefficients in the order of `names`, or by name, in which case the fixed ones may be left out."""
     if hasattr(params, "keys"):  # a dict or a pandas Series
         params = _in_order(_coefficients_among(fixed) | dict(params), names)
+    has_na = isinstance(params, list | tuple) and any(map(may_be_na, params))
     try:
-        values = np.asarray(params, float)
+        values = None if has_na else np.asarray(params, float)
     except (TypeError, ValueError):
         values = None
     if values is None or values.shape != (len(names),) or not np.isfinite(values).all():

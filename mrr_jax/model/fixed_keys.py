@@ -13,6 +13,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from mrr_jax.errors import ModelError
+from mrr_jax.support.from_r import int_if_whole
 
 Conditions = dict[str, Any]  # a level for each of some variables
 
@@ -43,7 +44,7 @@ def _paths(given: Any, path: tuple[Any, ...] = ()) -> Iterator[tuple[tuple[Any, 
         yield path, given
         return
     for key, value in given.items():
-        yield from _paths(value, (*path, *(key if isinstance(key, tuple) else [key])))
+        yield from _paths(value, (*path, *map(int_if_whole, key if isinstance(key, tuple) else [key])))
 
 
 def _conditions_along(path: tuple[Any, ...]) -> Conditions:

@@ -6,7 +6,7 @@ import functools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
-from numbers import Integral, Real
+from numbers import Integral
 from types import MappingProxyType
 from typing import Any, TypeVar
 
@@ -14,6 +14,7 @@ from mrr_jax.errors import ModelError, suggestion
 from mrr_jax.model.fixed_keys import flattened
 from mrr_jax.model.links import LINKS
 from mrr_jax.model.processes.base import BaseProcess, check_formula
+from mrr_jax.support.from_r import int_if_whole, is_number, shown
 from mrr_jax.support.mark_names import our_name
 
 PROBABILITIES = ("survival", "recapture", "recovery", "fidelity")
@@ -29,9 +30,9 @@ _Class = TypeVar("_Class", bound=type)
 
 
 def _number(value: Any, what: str, probability: bool = False) -> float:
-    if not isinstance(value, Real) or not math.isfinite(value) or (probability and not 0 <= float(value) <= 1):
+    if not is_number(value) or not math.isfinite(value) or (probability and not 0 <= float(value) <= 1):
         wanted = "a probability from 0 to 1" if probability else "a finite number"
-        raise ModelError(f"{what} must be {wanted}, not {value!r}.")
+        raise ModelError(f"{what} must be {wanted}, not {shown(value)}.")
     return float(value)
 
 
@@ -108,6 +109,7 @@ class Specification:
             object.__setattr__(self, option, MappingProxyType(checked))
         if len(set(self.age_classes.values())) < len(self.age_classes):
             raise ModelError(f"Two age classes start at the same age: {dict(self.age_classes)}.")
+        object.__setattr__(self, "mixtures", int_if_whole(self.mixtures))
         if not isinstance(self.mixtures, Integral) or self.mixtures not in (1, 2, 3):
             raise ModelError(f"mixtures= is the number of latent classes, 2 or 3, not {self.mixtures!r}.")
 

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import os
+import secrets
 import stat
-import tempfile
 import warnings
 from contextlib import suppress
 from pathlib import Path
@@ -92,10 +92,15 @@ def keep(name: str, content: bytes) -> None:
     directory = _directory
     if directory is None:
         return
+    # A half-written file has the suffix too, so that it counts towards the limit and is dropped in time.
+    # `tempfile` is no use here: on Windows it tries name after name in a folder that it may not write to.
+    draft = directory / (secrets.token_hex(8) + _SUFFIX)
     with suppress(OSError):
-        # A half-written file has the suffix too, so that it counts towards the limit and is dropped in time.
-        with tempfile.NamedTemporaryFile(dir=directory, suffix=_SUFFIX, delete=False) as file:
-            file.write(content)
-        Path(file.name).replace(directory / (name + _SUFFIX))
+        try:
+            draft.touch(mode=0o600, exist_ok=False)
+            draft.write_bytes(content)
+            draft.replace(directory / (name + _SUFFIX))  # Windows refuses while another process reads the entry
+        finally:
+            draft.unlink(missing_ok=True)
     with suppress(OSError):
         _drop_least_recently_used(directory)

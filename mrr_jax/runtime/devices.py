@@ -7,11 +7,12 @@ import re
 from typing import Any, NamedTuple
 
 from mrr_jax.errors import ModelError, listing
+from mrr_jax.support.extras import install_command
 
 VARIABLE = "MRR_JAX_DEVICE"
 HOW_TO_INSTALL = (
-    'For an NVIDIA card on Linux, install the support with: pip install "mrr_jax[cuda13]" '
-    '(or "mrr_jax[cuda12]" if nvidia-smi shows CUDA 12).'
+    f"For an NVIDIA card on Linux, install the support with: {install_command('cuda13')} "
+    f"(or, if nvidia-smi shows CUDA 12: {install_command('cuda12')})."
 )
 _NAME = re.compile(r"(?P<kind>cpu|gpu|cuda)(?::(?P<positions>all|[0-9]{1,4}(?:,[0-9]{1,4})*))?")
 _VISIBLE = "CUDA_VISIBLE_DEVICES"

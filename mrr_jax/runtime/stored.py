@@ -19,7 +19,7 @@ from jax.experimental import serialize_executable
 def _environment() -> bytes:
     """All that compiled code depends on besides its description: the libraries and the processor."""
     processor = Path("/proc/cpuinfo")
-    lines = processor.read_text().splitlines() if processor.exists() else [platform.node()]
+    lines = processor.read_text(encoding="utf-8").splitlines() if processor.exists() else [platform.node()]
     # The first two such lines describe the first core. Where there are none, the machine's name must do.
     features = [line for line in lines if line.startswith(("flags", "Features", "model name"))][:2] or [platform.node()]
     facts = (

@@ -7,6 +7,7 @@ needs no `if __name__ == "__main__"`.
 from __future__ import annotations
 
 import math
+import multiprocessing
 import os
 import signal
 import threading
@@ -32,10 +33,18 @@ _MEMORY_SHARES = ("XLA_PYTHON_CLIENT_MEM_FRACTION", "XLA_CLIENT_MEM_FRACTION")
 _USUAL_SHARE = 0.75
 
 
-def _leave_with(parent: int) -> None:
-    """End this worker once its parent is gone, even if that was killed with no chance to stop the pool."""
-    while os.getppid() == parent:
-        time.sleep(1)
+def _leave_with(parent_id: int) -> None:
+    """End this worker once its parent is gone, even if that was killed with no chance to stop the pool.
+
+    On Windows an orphan keeps its parent's id, but loky gives each worker a handle on which to wait for the parent.
+    Elsewhere it gives none, and an orphan gets a new parent.
+    """
+    parent = multiprocessing.parent_process()
+    if parent is not None and parent.sentinel is not None:
+        parent.join()
+    else:
+        while os.getppid() == parent_id:
+            time.sleep(1)
     os._exit(1)
 
 

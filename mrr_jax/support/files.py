@@ -8,6 +8,8 @@ import os
 import re
 import secrets
 import shutil
+import time
+import unicodedata
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -18,6 +20,8 @@ from mrr_jax.errors import DataError
 FilePath = str | os.PathLike[str]
 
 _HEAD_BYTES = 1024  # enough for a file's opening words, however they are indented
+# Seconds. Windows cannot replace an open file, and a virus scanner or a sync client opens each new one for a moment.
+_PAUSES = (0.05, 0.2, 0.5)
 
 
 class FileKind(NamedTuple):
@@ -64,10 +68,52 @@ def check_replaceable(path: FilePath, kind: FileKind, overwrite: bool, remedy: s
     )
 
 
+def _folded(name: str) -> str:
+    """A name without what Windows or macOS ignores: letter case, how accents are stored, and final dots."""
+    return unicodedata.normalize("NFD", name).casefold().rstrip(". ")
+
+
+def is_same_file(first: FilePath, second: FilePath) -> bool:
+    """Whether two names lead to one file. If neither exists yet, whether they would on any usual system."""
+    one, other = (Path(os.path.realpath(os.path.expanduser(path))) for path in (first, second))
+    if os.path.exists(one) and os.path.exists(other):
+        return os.path.samefile(one, other)
+    if os.path.exists(one) or os.path.exists(other):
+        return False
+    return _folded(one.name) == _folded(other.name) and (one == other or is_same_file(one.parent, other.parent))
+
+
+def _draft_in(folder: Path) -> Path:
+    return folder / f".mrr-jax-{secrets.token_hex(8)}.tmp"
+
+
+def can_write_in(folder: Path) -> bool:
+    """Whether a file can be made there. It is tried, since on Windows `os.access` allows every folder."""
+    draft = _draft_in(folder)
+    try:
+        draft.touch(exist_ok=False)
+    except OSError:
+        return False
+    with suppress(OSError):
+        draft.unlink()
+    return True
+
+
+def _replace(draft: Path, target: Path) -> None:
+    for pause in _PAUSES:
+        with suppress(PermissionError):
+            return os.replace(draft, target)
+        time.sleep(pause)
+    try:
+        return os.replace(draft, target)
+    except PermissionError:
+        raise OSError(errno.EACCES, "The file cannot be replaced. If another program has it open, close it") from None
+
+
 def write_whole(path: FilePath, text: str) -> None:
     """Replace the file in one step, so that a crash or a full disk leaves what was there before."""
     target = Path(os.path.realpath(Path(path).expanduser()))
-    draft = target.with_name(f".mrr-jax-{secrets.token_hex(8)}.tmp")
+    draft = _draft_in(target.parent)
     try:
         if target.exists() and not target.is_file():
             raise OSError(errno.EINVAL, "Cannot write to a folder or device; name a file")
@@ -80,7 +126,7 @@ def write_whole(path: FilePath, text: str) -> None:
                 file.write(text)
                 file.flush()
                 os.fsync(file.fileno())
-            os.replace(draft, target)
+            _replace(draft, target)
         finally:
             draft.unlink(missing_ok=True)
     except OSError as error:

@@ -1,9 +1,16 @@
-"""The options of `read` as a user would type them on the command line."""
+"""Commands and the options of `read`, as a user would type them on the command line."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import re
+import shlex
+import sys
+from collections.abc import Iterable, Mapping
 from typing import Any
+
+_ON_WINDOWS = sys.platform == "win32"
+# What both cmd.exe and PowerShell pass on as it is. The words of `shlex.quote` may also have a comma or an @.
+_PLAIN_ON_WINDOWS = re.compile(r"[\w%+=:./-]+", re.ASCII)
 
 
 class Placeholder(str):
@@ -20,6 +27,19 @@ class Placeholder(str):
 
     def __repr__(self) -> str:
         return repr(self.word)
+
+
+def _quoted_for_windows(word: str) -> str:
+    """In double quotes, as cmd.exe knows no others. Backslashes count as escapes only before a quote."""
+    if _PLAIN_ON_WINDOWS.fullmatch(word):
+        return word
+    escaped = re.sub(r'(\\+)(?="|\Z)', r"\1\1", word).replace('"', '""')
+    return f'"{escaped}"'
+
+
+def command_line(words: Iterable[str]) -> str:
+    """The words, quoted for this system's shell."""
+    return " ".join(map(_quoted_for_windows if _ON_WINDOWS else shlex.quote, words))
 
 
 def flag_of(name: str) -> str:

@@ -8,6 +8,7 @@ from click.testing import CliRunner
 import mrr_jax as mrr
 from mrr_jax.api import gallery
 from mrr_jax.cli.main import main
+from tests.systems import needs_symlinks
 
 RELEASED_FIT = Path(__file__).parents[1] / "storage" / "fixtures" / "version1.json"
 FIELD_RECORDS = "id,year,mass\na,2001,9.5\na,2002,11\nb,2001,8\nb,2003,9\nc,2002,7\n"
@@ -40,7 +41,7 @@ def test_other_files_are_kept_whatever_their_name(fit, tmp_path, content):
 
 def test_overwrite_replaces_anything_and_each_kind_replaces_only_itself(fit, tmp_path):
     path = tmp_path / "mine.csv"
-    path.write_text(FIELD_RECORDS)
+    path.write_text(FIELD_RECORDS, encoding="utf-8")
     writers = [fit.save, fit.report]
     for write in writers:
         write(path, overwrite=True)
@@ -61,8 +62,9 @@ def test_a_released_fit_and_an_empty_file_are_replaced(fit, tmp_path):
         assert mrr.load(path).params.equals(fit.params)
 
 
+@needs_symlinks
 def test_a_link_to_the_data_protects_them_too(fit, tmp_path):
-    (tmp_path / "mine.csv").write_text(FIELD_RECORDS)
+    (tmp_path / "mine.csv").write_text(FIELD_RECORDS, encoding="utf-8")
     (tmp_path / "fit.json").symlink_to(tmp_path / "mine.csv")
     with pytest.raises(mrr.DataError, match="not a saved fit"):
         fit.save(tmp_path / "fit.json")
@@ -74,13 +76,13 @@ def test_the_command_refuses_before_it_fits(fit, flag, tmp_path, monkeypatch):
     monkeypatch.setattr(mrr.Model, "fit", lambda *arguments, **options: fitted.append(True) or fit)
     monkeypatch.chdir(tmp_path)
     for name in ("data.csv", "other.csv"):
-        Path(name).write_text(FIELD_RECORDS)
+        Path(name).write_text(FIELD_RECORDS, encoding="utf-8")
     command = ["fit", "data.csv", flag, "other.csv"]
     refused = CliRunner().invoke(main, command)
     assert refused.exit_code == 2 and "add --overwrite" in refused.stderr
-    assert not fitted and Path("other.csv").read_text() == FIELD_RECORDS
+    assert not fitted and Path("other.csv").read_text(encoding="utf-8") == FIELD_RECORDS
     assert CliRunner().invoke(main, [*command, "--overwrite"]).exit_code == 0
-    assert Path("other.csv").read_text() != FIELD_RECORDS
+    assert Path("other.csv").read_text(encoding="utf-8") != FIELD_RECORDS
     assert CliRunner().invoke(main, command).exit_code == 0
 
 
@@ -88,6 +90,6 @@ def test_the_command_refuses_before_it_fits(fit, flag, tmp_path, monkeypatch):
 def test_convert_replaces_when_told(flag, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name in ("data.csv", "other.csv"):
-        Path(name).write_text(FIELD_RECORDS)
+        Path(name).write_text(FIELD_RECORDS, encoding="utf-8")
     assert CliRunner().invoke(main, ["convert", "data.csv", "other.csv", flag]).exit_code == 0
-    assert Path("other.csv").read_text().startswith("id,occasion,status,mass\n")
+    assert Path("other.csv").read_text(encoding="utf-8").startswith("id,occasion,status,mass\n")

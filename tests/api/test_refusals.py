@@ -45,7 +45,7 @@ def fit():
 @pytest.fixture
 def records(tmp_path):
     path = tmp_path / "records.csv"
-    path.write_text(RECORDS)
+    path.write_text(RECORDS, encoding="utf-8")
     return path
 
 
@@ -116,6 +116,6 @@ def test_commands(records, words, advice):
     [('[a]\nPhi = "time"', "survival"), ('p = "time"\n[a]', "recapture"), ('[a]\nr = {formula = "time"}', "recovery")],
 )
 def test_marks_names_in_a_model_set(records, tmp_path, text, ours):
-    (tmp_path / "models.toml").write_text(text)
+    (tmp_path / "models.toml").write_text(text, encoding="utf-8")
     result = CliRunner().invoke(main, ["compare", str(records), str(tmp_path / "models.toml")])
     assert result.exit_code == 2 and f"Write {ours}" in result.stderr

@@ -181,4 +181,4 @@ def test_r_files(tmp_path):
 def test_a_missing_extra_is_named(refusal, monkeypatch):
     assert "cannot be read as R data" in refusal(b"not R", "a.rds")
     monkeypatch.setitem(sys.modules, "rdata", None)
-    assert "pip install 'mrr_jax[r]'" in refusal(b"", "a.rds")
+    assert 'pip install "rdata>=' in refusal(b"", "a.rds")

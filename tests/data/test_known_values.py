@@ -52,7 +52,7 @@ def test_known_labels_from_the_second_occasion(read, tmp_path):
 def test_known_numbers_are_individual_covariates_in_a_mark_file(tmp_path):
     data = mrr.Histories([[1, 2, 0], [0, 1, 0]], known={"=snow": [[1, 2, 3], [nan, 0, -99]]}, counts=[2, -1])
     assert_kept(data, tmp_path)
-    assert " 2 2 3;" in (tmp_path / "mark.inp").read_text()
+    assert " 2 2 3;" in (tmp_path / "mark.inp").read_text(encoding="utf-8")
     assert data != data._replace(known={})
 
 
@@ -72,7 +72,7 @@ def test_known_fates_with_censoring_gaps_and_late_entry(read, strings, tmp_path)
     assert np.argwhere(~data.searched).tolist() == [[3, 2], [4, 2], [4, 3]]
     assert np.argwhere(~data.sampled).tolist() == [[4, 2]]
     assert_kept(data, tmp_path)
-    assert " 00101000 1;" in (tmp_path / "mark.inp").read_text()
+    assert " 00101000 1;" in (tmp_path / "mark.inp").read_text(encoding="utf-8")
     # No pair can show an animal that was censored as it was marked.
     assert_kept(mrr.Histories([[1, 0, 0], [1, 1, 2]], counts=[-1, 1], data_type="known-fate"), tmp_path)
 

@@ -100,7 +100,7 @@ def plain():
 
 def test_ordinary_data_make_ordinary_tables(plain, tmp_path):
     plain.write(tmp_path / "long.csv")
-    assert (tmp_path / "long.csv").read_text().splitlines() == [
+    assert (tmp_path / "long.csv").read_text(encoding="utf-8").splitlines() == [
         "id,occasion,status,mass,sex,wing",
         "a,2001,alive,9.5,F,1.5",
         "a,2002,alive,11,F,1.5",
@@ -109,7 +109,7 @@ def test_ordinary_data_make_ordinary_tables(plain, tmp_path):
         "b,2003,removed,,M,2",
     ]
     plain.write(tmp_path / "wide.csv", layout="wide")
-    assert (tmp_path / "wide.csv").read_text().splitlines() == [
+    assert (tmp_path / "wide.csv").read_text(encoding="utf-8").splitlines() == [
         "id,2001,2002,2003,freq,sex,wing,mass_2001,mass_2002,mass_2003",
         "a,1,1,2,1,F,1.5,9.5,11,",
         "b,0,1,1,-1,M,2,,8,",
@@ -118,7 +118,7 @@ def test_ordinary_data_make_ordinary_tables(plain, tmp_path):
 
 def test_what_mark_sees(plain, tmp_path):
     plain.write(tmp_path / "a.inp")
-    text = (tmp_path / "a.inp").read_text()
+    text = (tmp_path / "a.inp").read_text(encoding="utf-8")
     assert re.sub(r"(?s)/\*.*?\*/", "", text).split() == [
         "101100",
         "1",

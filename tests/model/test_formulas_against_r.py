@@ -15,7 +15,11 @@ import mrr_jax as mrr
 from mrr_jax.model.bound import BoundModel
 
 pytestmark = pytest.mark.core
-R = json.loads(Path(os.environ.get("MRR_JAX_R_ANSWERS", Path(__file__).parent / "fixtures/r_answers.json")).read_text())
+R = json.loads(
+    Path(os.environ.get("MRR_JAX_R_ANSWERS", Path(__file__).parent / "fixtures/r_answers.json")).read_text(
+        encoding="utf-8"
+    )
+)
 TABLE = pd.DataFrame(R["table"])
 DATA = mrr.Histories(np.ones((len(TABLE), 2), int), attributes=TABLE)
 

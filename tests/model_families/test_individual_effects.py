@@ -85,7 +85,7 @@ def test_zero_variance_is_a_boundary_and_gives_the_fixed_model():
 
 
 def test_glmer():
-    known = json.loads(Path(__file__).with_name("glmer.json").read_text())["id"]
+    known = json.loads(Path(__file__).with_name("glmer.json").read_text(encoding="utf-8"))["id"]
     codes = [list(map(int, history)) for history in known["histories"].split()]
     data = mrr.Histories(codes, attributes={"male": list(map(int, known["male"]))})
     fit = mrr.Model(survival="male + (1|id)", fixed={"recapture": 1.0}).fit(data)

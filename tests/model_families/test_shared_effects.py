@@ -22,7 +22,7 @@ from mrr_jax.model.processes.steps import linear_moments
 from mrr_jax.storage.estimate import estimate_from_json, estimate_to_json
 from tests.model_families import reference
 
-KNOWN = json.loads(Path(__file__).with_name("shared_effects.json").read_text())
+KNOWN = json.loads(Path(__file__).with_name("shared_effects.json").read_text(encoding="utf-8"))
 AT = pd.DataFrame(KNOWN["at"])
 
 

@@ -70,12 +70,14 @@ def test_the_command_and_a_model_set(fit, tmp_path):
     assert refused.exit_code != 0 and "sex=trait" in refused.output
     result = CliRunner().invoke(main, [*arguments, "--covariate", "sex=trait"], catch_exceptions=False)
     assert json.loads(result.stdout)["loglik"] == pytest.approx(fit.loglik, abs=1e-6)
-    (tmp_path / "set.toml").write_text('covariates = {sex = "trait:cohort;unknown=U,X"}\n[one]\nsurvival = "sex"\n')
+    (tmp_path / "set.toml").write_text(
+        'covariates = {sex = "trait:cohort;unknown=U,X"}\n[one]\nsurvival = "sex"\n', encoding="utf-8"
+    )
     assert read_models(tmp_path / "set.toml")["one"].model == model(initial="cohort", unknown=["U", "X"])
 
 
 def test_records_that_disagree_are_refused_or_blanked(tmp_path):
-    (tmp_path / "a.csv").write_text("id,year,sex\na,1,F\na,2,M\nb,1,F\nb,3,\nc,1,M\nd,2,\n")
+    (tmp_path / "a.csv").write_text("id,year,sex\na,1,F\na,2,M\nb,1,F\nb,3,\nc,1,M\nd,2,\n", encoding="utf-8")
     for reading in ({}, {"covariates": ["sex"]}):
         data = mrr.read(tmp_path / "a.csv", **reading)
         with pytest.raises(mrr.DataError, match=r"fixed for life.*blank_conflicts=True"):
@@ -172,7 +174,7 @@ def test_it_is_saved_and_reported(fit, tmp_path):
     assert loaded.model == fit.model and str(loaded.summary()) == str(fit.summary())
     assert f"unknown for {fit.data.attributes['sex'].isna().sum()}" in loaded.summary()
     loaded.report(tmp_path / "fit.html")
-    assert "did not depend on its level" in (tmp_path / "fit.html").read_text()
+    assert "did not depend on its level" in (tmp_path / "fit.html").read_text(encoding="utf-8")
 
 
 def test_a_level_that_is_never_recaptured_and_one_that_leaves():

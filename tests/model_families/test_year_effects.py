@@ -102,7 +102,7 @@ def test_a_typical_year(fit):
 
 
 def test_glmer():
-    known = json.loads(Path(__file__).with_name("glmer.json").read_text())["time"]
+    known = json.loads(Path(__file__).with_name("glmer.json").read_text(encoding="utf-8"))["time"]
     codes = [list(map(int, history)) for history in known["histories"].split()]
     data = mrr.Histories(codes, attributes={"male": list(map(int, known["male"]))})
     fit = mrr.Model(survival="male + (1|time)", fixed={"recapture": 1.0}).fit(data)

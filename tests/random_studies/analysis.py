@@ -54,7 +54,7 @@ def read_as_ldld(study: Study) -> mrr.Histories:
         lines.append(f"{''.join(map(str, pairs.ravel()))} {counts};\n")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "study.inp")
-        path.write_text("".join(lines))
+        path.write_text("".join(lines), encoding="utf-8")
         return mrr.read(
             path,
             layout="ldld",

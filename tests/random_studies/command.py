@@ -28,7 +28,7 @@ LARGEST_BATCH = 250
 
 def _read(path: Path) -> dict[int, dict]:
     """The latest record of each seed."""
-    lines = path.read_text().splitlines() if path.exists() else []
+    lines = path.read_text(encoding="utf-8").splitlines() if path.exists() else []
     return {record["seed"]: record for record in map(json.loads, lines)}
 
 

@@ -50,7 +50,7 @@ def test_a_bad_name_is_refused(name, small_data):
 @pytest.mark.parametrize("name", ["gpu", "cuda:1", "gpu:all"])
 def test_an_absent_gpu_is_an_error_that_says_what_to_install(no_gpu, name, small_data, monkeypatch):
     for call in (MODEL.fit, MODEL.likelihood):
-        with pytest.raises(mrr.ModelError, match=r'pip install "mrr_jax\[cuda13\]"'):
+        with pytest.raises(mrr.ModelError, match=r'pip install "jax\[cuda13\]>='):
             call(small_data, device=name)
     monkeypatch.setenv(devices.VARIABLE, name)
     with pytest.raises(mrr.ModelError, match="finds no GPU"):
@@ -83,7 +83,7 @@ def test_the_command_takes_a_device_and_a_precision(file, small_fit):
     assert os.environ.get(devices.VARIABLE) == before
 
 
-@pytest.mark.parametrize(("name", "words"), [("gpu", "mrr_jax[cuda12]"), ("card", "--device"), ("", "empty")])
+@pytest.mark.parametrize(("name", "words"), [("gpu", "jax[cuda12]"), ("card", "--device"), ("", "empty")])
 def test_the_command_never_falls_back(no_gpu, file, name, words):
     result = CliRunner().invoke(main, ["fit", file, "--device", name])
     assert (result.exit_code, result.stdout) == (2, "")

@@ -33,7 +33,7 @@ LOGLIK = 3 * np.log(1 / 4) + 5 * np.log(3 / 4)
 def run(script, *arguments, **environment):
     """What the script prints as JSON, in a process of its own."""
     command = [sys.executable, "-c", TWO_OCCASIONS + script, *arguments]
-    done = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True, check=False)
+    done = subprocess.run(command, env=os.environ | environment, capture_output=True, encoding="utf-8", check=False)
     assert done.returncode == 0, done.stderr
     return json.loads(done.stdout)
 

@@ -7,14 +7,14 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
 
+from mrr_jax.support.extras import install_command
+
 
 def require() -> None:
     """Raise unless the extra is installed. Nothing is imported."""
     missing = [name for name in ("numpyro", "arviz") if find_spec(name) is None]
     if missing:
-        raise ImportError(
-            f"Sampling needs {' and '.join(missing)}. Install the extra with: pip install 'mrr_jax[bayes]'"
-        )
+        raise ImportError(f"Sampling needs {' and '.join(missing)}. Run: {install_command('bayes')}")
 
 
 def arviz() -> Any:

@@ -23,6 +23,7 @@ from mrr_jax.model.bound import BoundModel
 from mrr_jax.model.distinct import distinct
 from mrr_jax.model.parameters import Probability
 from mrr_jax.model.variables import ALWAYS, BUILT_IN, MIXTURE, OF_AGE, OF_COHORT, Frame, Timing
+from mrr_jax.support.from_r import R_INTEGER_NA, called_from_r, int_if_whole
 from mrr_jax.support.sizes import check_ranges
 
 # Each row gets a gradient over all coefficients, so a slip in a range could otherwise exhaust memory.
@@ -47,6 +48,13 @@ def crossed(values: Mapping[str, Any]) -> pd.DataFrame:
     if not columns:
         return pd.DataFrame(index=[0])
     return pd.MultiIndex.from_product(list(columns.values()), names=list(columns)).to_frame(index=False)
+
+
+def _refuse_na(name: str, given: pd.Series) -> None:
+    """Refuse what R's NA becomes where a number is wanted. In Python itself, True may stand for 1."""
+    is_logical = called_from_r() and pd.api.types.infer_dtype(given) in ("boolean", "mixed", "mixed-integer")
+    if is_logical or given.isin([R_INTEGER_NA]).any():
+        raise ModelError(f"'{name}' must be a number, and not NA, TRUE or FALSE. Leave it out to take its usual value.")
 
 
 class Completed(NamedTuple):
@@ -95,6 +103,7 @@ class NewData:
     def _codes(self, name: str, given: pd.Series) -> Float[np.ndarray, " rows"]:
         """A given column as the designs take it: finite numbers, or the number of each level."""
         if name not in self.levels:
+            _refuse_na(name, given)
             numbers = pd.to_numeric(given, errors="coerce").to_numpy(float, na_value=np.nan)
             # An occasion's covariate may be missing where the parameter is fixed. Elsewhere the design refuses it.
             may_be_missing = given.isna().to_numpy() & (name in self.variables.occasions)
@@ -104,10 +113,13 @@ class NewData:
             return numbers
         levels = self.levels[name]
         known = {str(level): k for k, level in enumerate(levels)} | {level: k for k, level in enumerate(levels)}
+        codes = {}
         for value in given.unique():
-            if value not in known and str(value) not in known:
+            spellings = [spelling for spelling in (value, str(value), str(int_if_whole(value))) if spelling in known]
+            if not spellings:
                 raise ModelError(f"'{name}' has no level '{value}'. {suggestion(value, levels)}")
-        return np.array([known.get(value, known.get(str(value))) for value in given], float)
+            codes[value] = known[spellings[0]]
+        return np.array([codes[value] for value in given], float)
 
     def _values(self, names: Sequence[str], cells: AnimalOccasions) -> Frame:
         """The variables at these cells. An occasion's covariate may be missing where the parameter is fixed."""

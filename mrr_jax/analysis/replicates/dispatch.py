@@ -10,10 +10,11 @@ import pickle
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import BrokenExecutor, Executor, Future
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import islice
-from queue import SimpleQueue
+from queue import Empty, SimpleQueue
 
 import cloudpickle
 import numpy as np
@@ -74,6 +75,13 @@ def _pack(job: Job) -> bytes:
         ) from None
 
 
+def _next_of(finished: SimpleQueue[Future]) -> Future:
+    """Wait a second at a time, since on Windows Ctrl-C is noticed only when a wait ends."""
+    while True:
+        with suppress(Empty):
+            return finished.get(timeout=1)
+
+
 def _farm_out(
     executor: Executor, packed: bytes, tasks: list[list[int]], batched: bool, keep: Keep, cancel: bool
 ) -> None:
@@ -91,7 +99,7 @@ def _farm_out(
                 future.add_done_callback(finished.put)
             if not running:
                 return
-            future = finished.get()
+            future = _next_of(finished)
             keep(future.result())
             running.remove(future)
     finally:

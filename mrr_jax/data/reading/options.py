@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import shlex
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from mrr_jax.data.coerce import text_of
 from mrr_jax.errors import DataError, suggestion
-from mrr_jax.support.pasting import typed_words
+from mrr_jax.support.pasting import command_line, typed_words
 from mrr_jax.support.sizes import MAX_OCCASIONS, check_ranges, listed
 
 EVERY_COLUMN = "*"  # as a key of `na_values`
@@ -165,7 +164,7 @@ def make_options(given: Mapping[str, Any]) -> ReadOptions:
 
 def show(name: str, value: Any) -> str:
     """An option as it is written in Python and on the command line: id='tag' (--id tag)."""
-    return f"{name}={value!r} ({shlex.join(typed_words(name, value))})"
+    return f"{name}={value!r} ({command_line(typed_words(name, value))})"
 
 
 def is_named(name: str, options: ReadOptions) -> bool:

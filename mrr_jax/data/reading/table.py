@@ -13,11 +13,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int, Shaped
 
-from mrr_jax.data.coerce import R_INTEGER_NA, text_of
+from mrr_jax.data.coerce import text_of
 from mrr_jax.data.reading.findings import Findings, counted, some
 from mrr_jax.data.reading.margins import is_totals, is_units
 from mrr_jax.data.reading.options import ReadOptions, among, show
 from mrr_jax.errors import suggestion
+from mrr_jax.support.from_r import R_INTEGER_NA
 
 # The name given to a first column without a header, as R and pandas write one.
 ROW_NAMES = "(row names)"

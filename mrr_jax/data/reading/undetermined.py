@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import shlex
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,6 +13,7 @@ from mrr_jax.data.reading.options import ReadOptions, among
 from mrr_jax.data.reading.parsing.codes import plain
 from mrr_jax.data.reading.parsing.values import Variable
 from mrr_jax.data.reading.raw import RawHistories
+from mrr_jax.support.pasting import command_line
 
 # How a sex or a species is written while it is not known.
 UNDETERMINED = ("u", "un", "unk", "unkn", "unknown", "?", "unsexed", "undetermined", "indeterminate", "indet", "nd")
@@ -40,7 +40,7 @@ def offer_of_trait(name: str, unknown: Sequence[str] | None = None) -> str:
     """How to sum over this column, in Python and on the command line. `unknown` are the labels to name as such."""
     argument = "" if unknown is None else f"unknown={list(unknown)!r}"
     setting = "" if unknown is None else f";unknown={','.join(unknown)}"
-    return f"covariates={{{name!r}: Trait({argument})}} (--covariate {shlex.quote(f'{name}=trait{setting}')})"
+    return f"covariates={{{name!r}: Trait({argument})}} (--covariate {command_line([f'{name}=trait{setting}'])})"
 
 
 def is_trait(name: str, variable: Variable, animal: Int[np.ndarray, " rows"], when: Float[np.ndarray, " rows"]) -> bool:

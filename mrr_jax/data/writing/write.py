@@ -12,6 +12,7 @@ from mrr_jax.data.writing.delimited import long_text, wide_text
 from mrr_jax.data.writing.file_columns import FileColumns
 from mrr_jax.data.writing.mark import inp_text
 from mrr_jax.errors import DataError
+from mrr_jax.support.files import write_whole
 from mrr_jax.support.notes import doubts_in
 
 # By the ending of the name, and the layout.
@@ -44,6 +45,7 @@ def write(data: HistoryArrays, path: str | os.PathLike[str], layout: str | None)
     for described in (True,) if writer is inp_text else (False, True):
         text = writer(FileColumns(data, described))
         if _reads_back(text, target.name, data, described):
-            target.write_text(text, encoding="utf-8")
+            # MARK gets its system's line ends. In CSV they could alter a label that has a line break.
+            write_whole(target, text.replace("\n", os.linesep) if writer is inp_text else text)
             return
     raise DataError(f"{target.name} was not written, because it would not read back equal. Try another layout.")

@@ -16,6 +16,7 @@ from mrr_jax.errors import ModelError, listing
 from mrr_jax.model.formula import parse
 from mrr_jax.model.processes.base import BaseProcess, Context, LawForm, Part, Summands, check_formula, optional
 from mrr_jax.model.variables import AT_MARKING, START
+from mrr_jax.support.from_r import int_if_whole, may_be_na
 
 _MOST_STATES = 20  # with 380 moves to estimate; more are probably the values of a measurement
 _STARTING_LOG_ODDS = -1.0  # of each move against staying: animals mostly stay
@@ -38,7 +39,7 @@ def _several(given: Any) -> list[Any]:
     """One label or many, as a list of values that a file can hold."""
     labels = [given] if isinstance(given, str) or not isinstance(given, Iterable) else given
     plain = [label.item() if isinstance(label, np.number) else label for label in labels]
-    return [label if isinstance(label, int | float) else str(label) for label in plain]
+    return [int_if_whole(label) if isinstance(label, int | float) else str(label) for label in plain]
 
 
 def _forbidden_move(given: Any) -> ForbiddenMove:
@@ -53,7 +54,7 @@ def _forbidden_move(given: Any) -> ForbiddenMove:
             "forbidden= must be a list of moves, each an origin, a destination and perhaps some occasions, such as "
             f"[('B', 'A'), ('A', 'C', [2003, 2004])]. It cannot hold {given!r}."
         )
-    origin, destination = (str(state).strip() for state in items[:2])
+    origin, destination = (str(int_if_whole(state)).strip() for state in items[:2])
     if origin == destination:
         raise ModelError(
             f"forbidden= cannot rule out staying in '{origin}', since the odds of every move are against staying."
@@ -187,7 +188,7 @@ class Classes(States):
 
     def __init__(
         self,
-        cuts: Sequence[float],
+        cuts: float | Sequence[float],
         *,
         transitions: str | None = _CONSTANT,
         initial: str | None = "1",
@@ -195,8 +196,9 @@ class Classes(States):
         forbidden: Collection[Any] | None = None,
         unobservable: Collection[str] | None = None,
     ) -> None:
+        several = cuts if isinstance(cuts, Iterable) else [cuts]
         try:
-            values = tuple(float(cut) for cut in islice(cuts, _MOST_STATES))
+            values = tuple(np.nan if may_be_na(cut) else float(cut) for cut in islice(several, _MOST_STATES))
         except (TypeError, ValueError):
             values = ()
         if not (0 < len(values) < _MOST_STATES and np.isfinite(values).all() and (np.diff(values) > 0).all()):

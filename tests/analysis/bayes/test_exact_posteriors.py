@@ -163,7 +163,7 @@ def test_the_command(fit, tmp_path):
 
 def test_a_missing_extra_is_named(fit, monkeypatch):
     monkeypatch.setitem(sys.modules, "numpyro", None)
-    with pytest.raises(ImportError, match=r"numpyro.*mrr_jax\[bayes\]"):
+    with pytest.raises(ImportError, match=r'pip install .*"numpyro>='):
         fit.sample()
     result = CliRunner().invoke(main, ["fit", "unread.csv", "--bayes"])
-    assert result.exit_code == 2 and "mrr_jax[bayes]" in result.stderr
+    assert result.exit_code == 2 and '"numpyro>=' in result.stderr

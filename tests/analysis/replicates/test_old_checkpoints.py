@@ -21,7 +21,7 @@ def intercepts(task, result):
 
 
 def stored_intercepts(task, path):
-    records = [record for _, record, _ in sorted(map(json.loads, path.read_text().splitlines()[1:]))]
+    records = [record for _, record, _ in sorted(map(json.loads, path.read_text(encoding="utf-8").splitlines()[1:]))]
     if task == "bootstrap":
         return [record["theta"][2] for record in records]
     return [record["fits"]["model"]["params"]["survival:Intercept"][0] for record in records]

@@ -17,6 +17,7 @@ from mrr_jax.analysis.replicates import dispatch
 from mrr_jax.analysis.replicates.job import replicate_seed
 from mrr_jax.runtime import cache
 from mrr_jax.runtime.workers import local_pool
+from tests.systems import needs_process_groups
 
 
 @pytest.fixture(scope="module")
@@ -29,7 +30,7 @@ def assert_same(a, b):
 
 
 def kept(path):
-    return [json.loads(line)[0] for line in path.read_text().splitlines()[1:]]
+    return [json.loads(line)[0] for line in path.read_text(encoding="utf-8").splitlines()[1:]]
 
 
 @pytest.fixture
@@ -92,7 +93,7 @@ def test_a_killed_worker_is_replaced(binomial_fit, binomial, tmp_path):
     def simulate(seed):
         if seed == fatal and os.getpid() != parent and not marker.exists():
             marker.touch()
-            os.kill(os.getpid(), signal.SIGKILL)
+            os._exit(1)  # with no chance to tell the pool
         return binomial_fit.simulate(seed=seed)
 
     path = tmp_path / "run.jsonl"
@@ -119,17 +120,21 @@ def test_a_broken_executor_loses_nothing(binomial_fit, serial, tmp_path, monkeyp
     assert sorted(kept(path)) == list(range(12))
 
 
+@needs_process_groups
 def test_ctrl_c_stops_the_workers_and_the_run_resumes(binomial_fit, serial, tmp_path, spy):
     binomial_fit.save(saved := tmp_path / "fit.json")
     path, script = tmp_path / "run.jsonl", tmp_path / "unguarded.py"
     script.write_text(
         "import signal\nsignal.signal(signal.SIGINT, signal.default_int_handler)\n"
-        "from mrr_jax.cli.main import main\nmain()\n"
+        "from mrr_jax.cli.main import main\nmain()\n",
+        encoding="utf-8",
     )
     words = ["bootstrap", saved, "100000", "--seed", "5", "--workers", "2", "--checkpoint", path]
-    with subprocess.Popen([sys.executable, script, *words], stderr=subprocess.PIPE, text=True, process_group=0) as run:
+    with subprocess.Popen(
+        [sys.executable, script, *words], stderr=subprocess.PIPE, encoding="utf-8", process_group=0
+    ) as run:
         try:
-            while run.poll() is None and not (path.exists() and path.read_text().count("\n") > 5):
+            while run.poll() is None and not (path.exists() and path.read_text(encoding="utf-8").count("\n") > 5):
                 time.sleep(0.05)
             os.killpg(run.pid, signal.SIGINT)  # as a terminal does
             message = run.communicate(timeout=120)[1]  # stderr closes only when the workers have gone too
@@ -152,7 +157,7 @@ def test_a_torn_line_is_run_again_and_a_damaged_one_is_named(binomial_fit, seria
     assert_same(refitted.bootstrap(12, seed=5, checkpoint=path).params, serial)
     assert_same(refitted.bootstrap(3, seed=5, checkpoint=path).params, serial[:3])
     assert spy == list(range(4, 12))
-    path.write_text(path.read_text().replace('"loglik": -', '"loglik": -1', 1))
+    path.write_text(path.read_text(encoding="utf-8").replace('"loglik": -', '"loglik": -1', 1), encoding="utf-8")
     with pytest.raises(mrr.ModelError, match=r"Line 2 .* is damaged"):
         binomial_fit.bootstrap(12, seed=5, checkpoint=path)
 

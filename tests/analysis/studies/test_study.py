@@ -147,9 +147,9 @@ def test_the_papers_table(tmp_path):
     cache = directory_in_use()
     words = f"--replicates 4 --scenarios 3 --workers 1 --out {tmp_path / 'table'} --cache {cache}"
     status = table_2.main(words.split())
-    result = json.loads((tmp_path / "table.json").read_text())
+    result = json.loads((tmp_path / "table.json").read_text(encoding="utf-8"))
     assert status == (not all(check["met"] for check in result["criteria"]))
-    assert "| 3 | HMM-C |" in (tmp_path / "table.md").read_text()
+    assert "| 3 | HMM-C |" in (tmp_path / "table.md").read_text(encoding="utf-8")
     table, fits = pd.DataFrame(result["coefficients"]), pd.DataFrame(result["fits"])
     assert fits.set_index("model").loc["HMM-C", "aic_choice"] == 1
     np.testing.assert_allclose(table.query("model == 'HMM-C'")["width"], [1.46, 0.08], rtol=0.15)

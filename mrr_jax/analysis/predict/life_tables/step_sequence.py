@@ -25,6 +25,7 @@ from mrr_jax.analysis.predict.life_tables.seasons import (
 from mrr_jax.errors import ModelError, suggestion
 from mrr_jax.model.bound import BoundModel
 from mrr_jax.model.variables import START, Index
+from mrr_jax.support.from_r import int_if_whole
 
 # Without a horizon an animal is followed for at most this many steps or units of time, whichever is longer.
 LONGEST = 200
@@ -101,7 +102,7 @@ class StepSequence:
         """The interval that opens at the occasion with this label."""
         labels = self._data.times.tolist()[:-1]
         for t, candidate in enumerate(labels):
-            if candidate == label or str(candidate) == str(label):
+            if candidate == label or str(candidate) in (str(label), str(int_if_whole(label))):
                 return t
         raise ModelError(
             f"No interval starts at the occasion '{label}'. {suggestion(label, [*other_choices, *labels])}"

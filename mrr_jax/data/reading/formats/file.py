@@ -13,6 +13,7 @@ from mrr_jax.data.reading.formats.encoding import decode
 from mrr_jax.data.reading.options import ReadOptions, show
 from mrr_jax.data.reading.table import SourceTable
 from mrr_jax.errors import suggestion
+from mrr_jax.support.extras import install_command
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +59,7 @@ def optional_library(module: str, extra: str, findings: Findings) -> Any:
     try:
         return import_module(module)
     except ImportError:
-        findings.stop(f"Reading this file needs an extra package: pip install 'mrr_jax[{extra}]'. Or save it as CSV.")
+        findings.stop(f"Reading this file needs an extra package: {install_command(extra)}. Or save it as CSV.")
 
 
 def free_sheets(names: Iterable[str], options: ReadOptions) -> list[str]:

@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mrr_jax.data.reading.evidence import if_right
 from mrr_jax.data.reading.findings import Findings
-from mrr_jax.data.reading.options import ReadOptions
+from mrr_jax.data.reading.options import ReadOptions, among
 from mrr_jax.data.reading.table import Column, SourceTable, make_table, tidy
+from mrr_jax.support.from_r import called_from_r
 
 
 def _from_polars(frame: Any) -> pd.DataFrame:
@@ -40,6 +42,22 @@ def _as_pandas(frame: Any, findings: Findings) -> pd.DataFrame:
         findings.stop(f"It is not a table: {error}")
 
 
+def _doubt_what_r_alters(name: str, cells: pd.Series, options: ReadOptions, findings: Findings) -> None:
+    """Reticulate changes two types of column in ways that leave no trace."""
+    if among(name, [*options.trust, *options.ignore]):
+        return
+    if cells.dtype == bool:
+        findings.doubt(
+            f"'{name}' is logical, and on the way from R any NA in it has become TRUE or FALSE. "
+            f"Convert it with as.integer() first. {if_right(name)}"
+        )
+    elif pd.api.types.is_datetime64_dtype(cells) and (cells > cells.dt.normalize()).any():
+        findings.doubt(
+            f"'{name}' holds times, which on the way from R have been moved to UTC, and so perhaps to another day. "
+            f"Convert it with format() first. {if_right(name)}"
+        )
+
+
 def read_frame(name: str, frame: Any, options: ReadOptions, findings: Findings) -> SourceTable:
     """The frame's columns, and its index if that is named or holds text, since it may be the id."""
     frame = _as_pandas(frame, findings)
@@ -56,4 +74,6 @@ def read_frame(name: str, frame: Any, options: ReadOptions, findings: Findings) 
             columns.append(Column.of("_".join(filter(None, map(tidy, parts))), cells))
         except (TypeError, ValueError):
             findings.stop(f"The column '{title}' holds lists or other objects. Leave one value in each cell.")
+        if called_from_r():
+            _doubt_what_r_alters(columns[-1].name, cells, options, findings)
     return make_table(name, columns, np.arange(1, len(frame) + 1), options, findings)

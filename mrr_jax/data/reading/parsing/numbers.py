@@ -9,10 +9,10 @@ from contextlib import suppress
 import numpy as np
 from jaxtyping import Float, Shaped
 
-from mrr_jax.data.coerce import R_INTEGER_NA
 from mrr_jax.data.reading.findings import Findings, quoted
 from mrr_jax.data.reading.options import ReadOptions, show
 from mrr_jax.data.reading.table import Column, SourceTable
+from mrr_jax.support.from_r import R_INTEGER_NA
 
 MISSING = frozenset(
     spelling

@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Shaped
 
-from mrr_jax.data.coerce import EXACT_INTEGERS, text_of
+from mrr_jax.data.coerce import text_of
 from mrr_jax.data.reading.findings import Findings, counted, quoted
 from mrr_jax.data.reading.headers import looks_like
 from mrr_jax.data.reading.options import ReadOptions, among, show
 from mrr_jax.data.reading.parsing.codes import plain
 from mrr_jax.data.reading.parsing.numbers import MISSING, number, parse_numbers
 from mrr_jax.data.reading.table import Column, SourceTable
+from mrr_jax.support.from_r import EXACT_INTEGERS
 
 _SAMPLE = 50  # distinct texts that are enough to tell what kind they are
 SHORTEST_WORD = 3  # Shorter labels, such as the genotypes Aa and AA, differ in letter case on purpose.
