@@ -5,22 +5,26 @@ site_description: Mark-recapture-recovery models with time-varying individual co
 nav:
   - Home: index.md
   - Start:
+      - Installing: install.md
       - Guide: guide.md
+      - From R: r.md
       - For RMark users: rmark.md
-  - Data: data.md
+  - Data:
+      - Reading your data: data.md
   - Models:
       - Formulas and processes: models.md
+      - Choosing a growth model: choosing-growth.md
       - Growth as it is measured: growth.md
       - States and emigration: states.md
       - Unknown sex: traits.md
       - Smooth curves: smooths.md
-      - Random effects and more: extensions.md
+      - Random effects, two covariates: extensions.md
       - The likelihood: method.md
   - After the fit:
       - Output: output.md
       - Model choice: model-choice.md
       - Intervals: intervals.md
-      - Checks: checks.md
+      - Checks and life expectancy: checks.md
       - Abundance: abundance.md
       - The Bayesian cross-check: bayes.md
       - Power and simulation: studies.md
