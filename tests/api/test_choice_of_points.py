@@ -29,7 +29,7 @@ def test_a_fit_takes_its_own_points_back():
     again = fit.model.fit(fit.data, grid=fit.grid)
     assert again.grid == fit.grid
     assert again.loglik == pytest.approx(fit.loglik, abs=1e-6)
-    assert "follow each animal (as given)" in str(again.summary())
+    assert "follow each animal (as given)" in again.summary()
     assert "against an automatic" in methods(again._bound, again._estimate)[0]
 
 
