@@ -60,7 +60,9 @@ def command_interface(words="mrr-jax", command=main):
 
 
 def test_the_interface_is_as_promised():
-    assert [*python_interface(), *command_interface()] == (HERE / "interface.txt").read_text().splitlines()
+    assert [*python_interface(), *command_interface()] == (HERE / "interface.txt").read_text(
+        encoding="utf-8"
+    ).splitlines()
 
 
 def test_exports_load_on_first_use_and_no_module_hides_one():
@@ -71,12 +73,12 @@ def test_exports_load_on_first_use_and_no_module_hides_one():
         "assert mrr.Fit and 'jax' not in sys.modules and 'matplotlib' not in sys.modules;"
         "import mrr_jax.api.info; assert inspect.isfunction(mrr.info)"
     )
-    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, encoding="utf-8")
     assert done.returncode == 0, done.stderr
 
 
 def test_the_reference_names_all_of_it():
     page = HERE.parent / "docs" / "reference.md"
-    words = set(re.findall(r"\w+", page.read_text()))
+    words = set(re.findall(r"\w+", page.read_text(encoding="utf-8")))
     names = [*mrr.__all__, *(x for kind in (mrr.Fit, mrr.Model, mrr.Likelihood) for x in dir(kind) if x[0] != "_")]
     assert [x for x in [*names, *main.list_commands(click.Context(main))] if x not in words] == []

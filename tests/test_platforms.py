@@ -98,6 +98,22 @@ def test_redirected_output_loses_no_letter(folder, monkeypatch):
     assert SITES[0] in redirected("predict", "fit.json", "site=Zagreb")[1]
 
 
+def test_a_fit_is_saved_before_anything_is_printed(folder, monkeypatch):
+    def closed_pipe(*arguments, **options):
+        raise BrokenPipeError
+
+    monkeypatch.setattr(click, "echo", closed_pipe)
+    with pytest.raises(BrokenPipeError):
+        main(["fit", "sheep.csv", "--survival", "0 + site", "--save", "fit.json"], standalone_mode=False)
+    assert mrr.load("fit.json").converged
+
+
+def test_a_fit_that_cannot_be_saved_is_still_shown(folder, monkeypatch):
+    held_open(monkeypatch, 99)
+    result = run("fit", "sheep.csv", "--survival", "0 + site", "--save", "fit.json")
+    assert result.exit_code == 2 and SITES[0] in result.stderr and "close it" in result.stderr
+
+
 def test_a_terminal_gets_escapes_for_what_it_cannot_show(folder, monkeypatch):
     class Terminal(io.BytesIO):
         def isatty(self):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -20,6 +19,7 @@ from mrr_jax.api.options import check_level, requested_rows
 from mrr_jax.api.warning import warn
 from mrr_jax.errors import ConvergenceWarning, FitWarning, GridWarning, ModelError, listing, suggestion
 from mrr_jax.report.ranking import CRITERIA, Ranking
+from mrr_jax.support.from_r import is_number
 
 Fits = Mapping[str, Fit] | Sequence[Fit]
 
@@ -65,7 +65,7 @@ def _comparable(fits: Fits) -> dict[str, Fit]:
 
 
 def _inflation(c_hat: float | None) -> float:
-    if c_hat is not None and not (isinstance(c_hat, Real) and 1 <= float(c_hat) < np.inf):
+    if c_hat is not None and not (is_number(c_hat) and 1 <= float(c_hat) < np.inf):
         raise ModelError(f"c_hat= must be a number of at least 1, not {c_hat!r}. If it was estimated below 1, use 1.")
     return 1.0 if c_hat is None else float(c_hat)
 

@@ -25,6 +25,7 @@ from mrr_jax.model.design_data import last_alive
 from mrr_jax.model.parameters import Covariate
 from mrr_jax.model.variables import Index
 from mrr_jax.report import style
+from mrr_jax.support.from_r import int_if_whole
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -139,7 +140,7 @@ def convergence(
 def _row_of(data: Histories, animal_id: Any) -> int:
     """The first row whose id reads the same, as 7 and "7" do; or else is equal, as 7 and 7.0 are."""
     ids = data.ids.tolist()
-    rows = [row for row, label in enumerate(ids) if str(label) == str(animal_id)]
+    rows = [row for row, label in enumerate(ids) if str(label) in (str(animal_id), str(int_if_whole(animal_id)))]
     rows = rows or [row for row, label in enumerate(ids) if np.array_equal(label, animal_id)]
     if not rows:
         raise DataError(f"No animal has the id {animal_id!r}. The ids are {listing(data.ids)}.")

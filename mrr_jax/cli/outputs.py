@@ -48,11 +48,20 @@ def check_outputs(data: str, save: str | None, report: str | None, overwrite: bo
         taken[name] = f"the file of {flag}"
 
 
-def write_outputs(fit: mrr.Fit, save: str | None, report: str | None, overwrite: bool) -> None:
-    """Write what was asked for, and say so on stderr."""
-    if save is not None:
+def save_fit(fit: mrr.Fit, save: str | None, overwrite: bool) -> None:
+    """Save the fit if that was asked for, and say so on stderr. If it fails, the summary goes there instead."""
+    if save is None:
+        return
+    try:
         fit.save(save, overwrite=overwrite)
-        click.echo(f"Saved the fit to {save}", err=True)
+    except (OSError, ValueError):
+        click.echo(str(fit.summary()), err=True)
+        raise
+    click.echo(f"Saved the fit to {save}", err=True)
+
+
+def write_report(fit: mrr.Fit, report: str | None, overwrite: bool) -> None:
+    """Write the report if that was asked for, and say so on stderr."""
     if report is not None:
         fit.report(report, overwrite=overwrite)
         click.echo(f"Wrote the report to {report}", err=True)

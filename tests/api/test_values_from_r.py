@@ -78,6 +78,12 @@ def test_a_numbered_level_may_be_a_float():
         assert fit.predict(site=2.0)["estimate"].tolist() == fit.predict(site="2")["estimate"].tolist()
 
 
+def test_an_id_that_was_read_as_text_may_be_a_float(small_fit, tmp_path):
+    small_fit.data.write(tmp_path / "captures.csv")
+    fit = small_fit.model.fit(mrr.read(tmp_path / "captures.csv"), start=small_fit.params)
+    assert curves(fit, animals=3.0) == curves(fit, animals="3") != curves(fit, animals="4")
+
+
 def test_one_value_stands_for_a_list_of_one():
     assert mrr.Classes(15.0) == mrr.Classes([15])
     assert mrr.Histories(CODES).subset(1.0) == mrr.Histories(CODES).subset([1])
@@ -97,6 +103,7 @@ def test_na_is_never_an_options_number(na, small_fit, in_r):
         lambda: mrr.Histories(CODES, initial_age=na),
         lambda: mrr.Histories([[1, 1]], intervals=na),
         lambda: small_fit.bootstrap(na),
+        lambda: mrr.compare({"a": small_fit, "b": small_fit}, c_hat=na),
         lambda: small_fit.predict(mass=na),
         lambda: small_fit.predict(mass=[20, na]),
         lambda: small_fit.survivorship(mass=na),

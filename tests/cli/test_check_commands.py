@@ -38,7 +38,7 @@ def folder(tmp_path_factory, small_data, small_fit):
     small_data.write(folder / "data.csv")
     small_fit.save(folder / "fit.json")
     brute.six_animals().save(folder / "six.json")
-    (folder / "models.toml").write_text(MODELS)
+    (folder / "models.toml").write_text(MODELS, encoding="utf-8")
     return folder
 
 
@@ -67,7 +67,7 @@ def test_compare_fits_a_set(folder, small_fit):
     ],
 )
 def test_a_bad_set_of_models_is_explained(folder, tmp_path, text, message):
-    (tmp_path / "bad.toml").write_text(text)
+    (tmp_path / "bad.toml").write_text(text, encoding="utf-8")
     assert message in run("compare", folder / "data.csv", tmp_path / "bad.toml", code=2).stderr
 
 

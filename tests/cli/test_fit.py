@@ -15,6 +15,7 @@ from mrr_jax.cli.processes import parse_process
 from mrr_jax.runtime import cache
 from tests import growth
 from tests.families import made_up
+from tests.systems import ON_WINDOWS, needs_permission_bits
 
 HISTORIES = "ch,freq\n" + "\n".join(
     f"{ch},{n}" for ch, n in {"111": 20, "110": 25, "101": 9, "100": 46, "011": 30, "010": 40}.items()
@@ -27,7 +28,7 @@ def run(*arguments):
 
 @pytest.fixture
 def file(tmp_path):
-    (tmp_path / "birds.csv").write_text(HISTORIES)
+    (tmp_path / "birds.csv").write_text(HISTORIES, encoding="utf-8")
     return tmp_path / "birds.csv"
 
 
@@ -119,11 +120,11 @@ def test_a_model_set_takes_growth_and_gauss_hermite_points(tmp_path):
     path = tmp_path / "models.toml"
     process = "von-bertalanffy;asymptote=1 + (1|id);initial=1 + (1|id);error=1"
     shared = f'survival = "length"\ncovariates = {{length = "{process}"}}\n'
-    path.write_text(f'{shared}[linked]\ngrid = 8\nrule = "hermite"\n')
+    path.write_text(f'{shared}[linked]\ngrid = 8\nrule = "hermite"\n', encoding="utf-8")
     model, arguments = read_models(str(path))["linked"]
     assert model == growth.model("linked")
     assert arguments["grid"] == mrr.Grid(8, rule="hermite")
-    path.write_text(f'{shared}[linked]\nerror = "1"\n')
+    path.write_text(f'{shared}[linked]\nerror = "1"\n', encoding="utf-8")
     with pytest.raises(mrr.ModelError, match=r"belongs to a process.*ar1;error="):
         read_models(str(path))
 
@@ -145,7 +146,7 @@ def command(*arguments, then="", **environment):
     return subprocess.run(
         [sys.executable, "-c", code, *map(str, arguments)],
         capture_output=True,
-        text=True,
+        encoding="utf-8",
         env=os.environ | environment,
     )
 
@@ -170,7 +171,8 @@ def test_the_cache_is_private_optional_and_survives_damage(file, tmp_path):
 
     expected = loglik("--no-cache")
     assert not folder.exists()
-    assert loglik() == expected and folder.stat().st_mode & 0o777 == 0o700
+    assert loglik() == expected
+    assert ON_WINDOWS or folder.stat().st_mode & 0o777 == 0o700
     (damaged,) = folder.iterdir()
     loglik("--link", "survival=probit")  # another program
     (kept,) = set(folder.iterdir()) - {damaged}
@@ -181,6 +183,7 @@ def test_the_cache_is_private_optional_and_survives_damage(file, tmp_path):
     assert damaged.stat().st_size > 500 and kept.stat().st_ino == node
 
 
+@needs_permission_bits
 def test_the_cache_is_bounded_and_refuses_a_shared_folder(tmp_path, monkeypatch):
     monkeypatch.setattr(cache, "_directory", None)
     monkeypatch.setattr(cache, "MOST_BYTES", 250)
@@ -188,7 +191,7 @@ def test_the_cache_is_bounded_and_refuses_a_shared_folder(tmp_path, monkeypatch)
     with pytest.warns(UserWarning, match="other users can write"):
         assert mrr.enable_cache(tmp_path) is None
     tmp_path.chmod(0o700)
-    (tmp_path / "notes.txt").write_text("x" * 1000)
+    (tmp_path / "notes.txt").write_text("x" * 1000, encoding="utf-8")
     mrr.enable_cache(tmp_path)
     for age, name in enumerate("abc"):
         cache.keep(name, b"1" * 100)

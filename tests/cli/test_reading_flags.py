@@ -18,7 +18,7 @@ FLAGS = ["--id", "bird", "--time", "when", "--status", "what", "--codes", "3=uns
 def save(tmp_path):
     def save(text):
         path = tmp_path / "data.csv"
-        path.write_text(text)
+        path.write_text(text, encoding="utf-8")
         return path
 
     return save
@@ -94,5 +94,5 @@ def test_help_needs_no_pandas_and_reading_needs_no_jax(save):
         "main(['describe', '--help'], standalone_mode=False); assert 'pandas' not in sys.modules;"
         "main(['describe', sys.argv[1]], standalone_mode=False); assert 'jax' not in sys.modules"
     )
-    result = subprocess.run([sys.executable, "-c", script, save("ch\n101\n")], capture_output=True, text=True)
+    result = subprocess.run([sys.executable, "-c", script, save("ch\n101\n")], capture_output=True, encoding="utf-8")
     assert result.returncode == 0, result.stderr

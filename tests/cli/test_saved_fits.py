@@ -34,7 +34,7 @@ def test_fit_saves_and_reports_then_predict_uses_the_file(small_data, tmp_path):
     small_data.write(tmp_path / "data.csv")
     files = ["--save", tmp_path / "fit.json", "--report", tmp_path / "out.html"]
     fitted = run("fit", tmp_path / "data.csv", "--survival", "mass", "--json", *files)
-    assert fitted.exit_code == 0 and (tmp_path / "out.html").read_text().count("<img") == 5
+    assert fitted.exit_code == 0 and (tmp_path / "out.html").read_text(encoding="utf-8").count("<img") == 5
     params = {name: x["estimate"] for name, x in json.loads(fitted.stdout)["params"].items()}
     (row,) = json.loads(run("predict", tmp_path / "fit.json", "mass=20", "--json").stdout)
     expected = special.expit(params["survival:Intercept"] + 20 * params["survival:mass"])
@@ -52,10 +52,10 @@ def test_fit_saves_and_reports_then_predict_uses_the_file(small_data, tmp_path):
 )
 def test_bad_output_paths_are_refused_before_the_fit(flags, message, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "data.csv").write_text("kept")
+    (tmp_path / "data.csv").write_text("kept", encoding="utf-8")
     result = run("fit", "data.csv", *flags)
     assert result.exit_code == 2 and message in result.stderr
-    assert (tmp_path / "data.csv").read_text() == "kept"
+    assert (tmp_path / "data.csv").read_text(encoding="utf-8") == "kept"
 
 
 def test_lists_and_ranges_are_crossed(saved):
@@ -72,7 +72,7 @@ def test_the_natural_table_as_text_and_as_strict_json(saved):
 
 
 def test_rows_from_a_file(saved, tmp_path):
-    (tmp_path / "at.csv").write_text("mass,age_class\n10,young\n22.50,old\n")
+    (tmp_path / "at.csv").write_text("mass,age_class\n10,young\n22.50,old\n", encoding="utf-8")
     table = as_table(run("predict", saved, "--at", tmp_path / "at.csv", "--csv"))
     at = pd.DataFrame({"mass": [10, 22.5], "age_class": ["young", "old"]})
     np.testing.assert_allclose(table["estimate"], family("by class").predict(at=at)["estimate"])
@@ -121,7 +121,7 @@ def test_bad_requests_exit_with_2(saved, words, message):
 
 
 def test_a_damaged_file_exits_with_2(saved, tmp_path):
-    (tmp_path / "fit.json").write_text(saved.read_text()[:500])
+    (tmp_path / "fit.json").write_text(saved.read_text(encoding="utf-8")[:500], encoding="utf-8")
     result = run("predict", tmp_path / "fit.json")
     assert result.exit_code == 2 and "damaged" in result.stderr
 

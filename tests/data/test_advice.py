@@ -15,6 +15,7 @@ from mrr_jax.cli.main import main
 from mrr_jax.data.serial import from_json, to_json
 from mrr_jax.model.conventions import Conventions
 from mrr_jax.model.selection import select
+from mrr_jax.support.pasting import command_line
 
 pytestmark = pytest.mark.filterwarnings("ignore::mrr_jax.errors.DataWarning")
 
@@ -174,7 +175,7 @@ def test_the_never_sexed_are_refused_with_a_warning(save):
     path = save("id,year,sex\na,1,U\na,2,F\nb,1,M\nb,2,M\nc,1,U\n")
     message = run(["fit", path, "--survival", "sex"]).stderr
     assert "dropping the others or making them a level biases survival" in message
-    assert "--keep sex=F,M" in message
+    assert command_line(["--keep", "sex=F,M"]) in message
     assert mrr.read(path, keep={"sex": ["F", "M"]}).attributes["sex"].tolist() == ["F", "M"]
 
 

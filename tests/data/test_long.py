@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import mrr_jax as mrr
+from mrr_jax.support.pasting import command_line
 
 nan = np.nan
 HEAD = "id,year,status,mass\n"
@@ -73,7 +74,7 @@ def test_too_many_cells_are_refused_before_they_are_made():
 
 def test_listed_named_and_fractional_occasions(read, refusal):
     days = "id,time\na,1\na,45\nb,45\nb,100\n"
-    assert "--times 1,45,100" in refusal(days)
+    assert command_line(["--times", "1,45,100"]) in refusal(days)
     assert read(days, times=[1, 45, 100]).intervals.tolist() == [44, 55]
     assert "'100' in row 5 matches no listed occasion" in refusal(days, times=[1, 45])
     assert read("id,time\na,1\na,1.5\na,3\n").intervals.tolist() == [0.5, 1.5]

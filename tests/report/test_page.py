@@ -109,4 +109,4 @@ def test_the_page_names_its_data_file_but_not_the_folder(tmp_path):
     made_up(mrr.Model(), mrr.read(file)).save(tmp_path / "fit.json")
     text = Page(mrr.load(tmp_path / "fit.json"), tmp_path).text
     assert "Read from the file 'ewes &amp; rams.csv'." in text
-    assert "private" not in text + (tmp_path / "fit.json").read_text()
+    assert "private" not in text + (tmp_path / "fit.json").read_text(encoding="utf-8")

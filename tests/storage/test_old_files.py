@@ -39,7 +39,7 @@ print(json.dumps(results))
 @pytest.mark.core
 def test_a_new_process_predicts_compares_imputes_and_bootstraps():
     command = [sys.executable, "-c", LATER_SESSION, str(FIXTURES / "version1.json")]
-    done = subprocess.run(command, capture_output=True, text=True)
+    done = subprocess.run(command, capture_output=True, encoding="utf-8")
     assert done.returncode == 0, done.stderr
     found, fresh = json.loads(done.stdout), mrr.Model(survival="mass").fit(mrr.load(command[-1]).data)
     np.testing.assert_allclose(found["predicted"]["estimate"], [0.3011728209540937, 0.6644228062185388], 1e-12)
@@ -91,8 +91,8 @@ def test_a_fit_keeps_its_grid_and_is_refitted_on_it():
 @pytest.mark.parametrize("name", ["version2.json", "version2_effects.json"])
 def test_a_model_without_later_options_is_written_as_it_was(name, tmp_path):
     mrr.load(FIXTURES / name).save(tmp_path / name)
-    old = json.loads((FIXTURES / name).read_text())
-    new = json.loads((tmp_path / name).read_text())
+    old = json.loads((FIXTURES / name).read_text(encoding="utf-8"))
+    new = json.loads((tmp_path / name).read_text(encoding="utf-8"))
     for document in (old, new):
         del document["software"], document["sha256"]
         del document["estimate"]["coefficients"]  # converted again, so another machine may round them differently

@@ -10,6 +10,7 @@ import mrr_jax as mrr
 from mrr_jax.model.variables import Variables
 from mrr_jax.storage.document import checksum
 from tests.families import MODELS, family, herd, made_up
+from tests.systems import needs_permission_bits, needs_symlinks
 
 
 def assert_same(loaded, fit):
@@ -30,11 +31,11 @@ def path(tmp_path):
 
 
 def rewrite(path, change, *, signed=True):
-    document = json.loads(path.read_text())
+    document = json.loads(path.read_text(encoding="utf-8"))
     change(document)
     if signed:
         document["sha256"] = checksum(document)
-    path.write_text(json.dumps(document))
+    path.write_text(json.dumps(document), encoding="utf-8")
 
 
 @pytest.mark.core
@@ -54,7 +55,7 @@ def test_a_failed_fit_is_strict_json_and_stays_failed(tmp_path):
     known = replace(fit._uncertainty, covariance=fit._uncertainty.covariance * np.nan)
     failed = replace(fit._estimate, problem="it stopped", quadrature_error=np.inf, uncertainty=known)
     mrr.Fit(fit._bound, failed).save(tmp_path / "fit.json")
-    json.loads((tmp_path / "fit.json").read_text(), parse_constant=pytest.fail)
+    json.loads((tmp_path / "fit.json").read_text(encoding="utf-8"), parse_constant=pytest.fail)
     loaded = mrr.load(tmp_path / "fit.json")
     assert not loaded.converged and loaded.grid_error == np.inf and loaded.se.isna().all()
 
@@ -88,7 +89,7 @@ def test_the_order_of_coefficients_in_the_file_does_not_matter(tmp_path):
 
 
 def test_indentation_and_line_endings_do_not_matter(path):
-    text = json.dumps(json.loads(path.read_text()), indent=4).replace("\n", "\r\n")
+    text = json.dumps(json.loads(path.read_text(encoding="utf-8")), indent=4).replace("\n", "\r\n")
     path.write_bytes(text.encode("utf-8-sig"))
     assert_same(mrr.load(path), family("by class"))
 
@@ -199,6 +200,8 @@ def test_a_failed_save_leaves_the_old_file_and_nothing_else(path, monkeypatch):
     assert path.read_bytes() == before and list(path.parent.iterdir()) == [path]
 
 
+@needs_permission_bits
+@needs_symlinks
 def test_saving_again_keeps_permissions_and_links(path):
     path.chmod(0o640)
     (link := path.with_name("link.json")).symlink_to(path)

@@ -11,7 +11,7 @@ import click
 import mrr_jax as mrr
 from mrr_jax.cli.computing import cache_option, precision_option
 from mrr_jax.cli.modelling import build_model, model_options
-from mrr_jax.cli.outputs import check_outputs, output_options, write_outputs
+from mrr_jax.cli.outputs import check_outputs, output_options, save_fit, write_report
 from mrr_jax.cli.reading import read_data, reading_options
 from mrr_jax.cli.results import NO_RESULT, echoed_warnings, json_value
 from mrr_jax.cli.sampling import bayes_options, posterior_as_json, sample, sampling_settings
@@ -78,9 +78,10 @@ def fit(
     data = read_data(file, options)
     with echoed_warnings():
         result = model.fit(data, **arguments)
+        save_fit(result, save, overwrite)  # before any printing, which a closed pipe would end
     if not as_json:
         click.echo(str(result.summary(all_rows=all_rows)))
-    write_outputs(result, save, report, overwrite)
+    write_report(result, report, overwrite)
     posterior = None if sampling is None else sample(result, sampling)
     if as_json:
         more = {} if posterior is None else {"posterior": posterior_as_json(posterior)}
