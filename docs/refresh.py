@@ -1,7 +1,8 @@
 """Run a page's examples, and store what they print and draw: python docs/refresh.py README.md docs/guide.md ...
 
 A page's `python` blocks share a namespace, and each mrr-jax command in its `console` blocks runs too.
-A `text` block shows what the nearest of these above it printed; a line of "..." stands for lines that are left out.
+A `text` block shows what the nearest of these above it printed, or with none above, the first one below. A line of
+"..." in it stands for lines that are left out.
 A page's pictures are, in order, the figures that its code shows with `plt.show()`.
 """
 
@@ -50,12 +51,13 @@ class Results(NamedTuple):
 
 def run(text: str, name: str) -> Results:
     """Run the examples of a page, in an empty folder. An error in one is raised."""
-    results = Results([], [])
+    figures: list[Figure] = []
     namespace = {"__name__": "example"}
-    printed = ""
+    prints: list[str] = []
+    shown: list[tuple[re.Match[str], int]] = []  # each `text` block, and the number of its print
 
     def show() -> None:
-        results.figures.append(plt.gcf())
+        figures.append(plt.gcf())
         plt.close("all")
 
     plt.switch_backend("agg")
@@ -66,12 +68,12 @@ def run(text: str, name: str) -> Results:
             if language == "python":
                 with contextlib.redirect_stdout(io.StringIO()) as stream:
                     exec(compile(body, name, "exec"), namespace)
-                printed = stream.getvalue()
+                prints.append(stream.getvalue())
             elif language == "console":
-                printed = _run_commands(body)
+                prints.append(_run_commands(body))
             else:
-                results.outputs.append(Output(body, block.start(2), printed))
-    return results
+                shown.append((block, max(len(prints) - 1, 0)))
+    return Results([Output(block[2], block.start(2), prints[number]) for block, number in shown], figures)
 
 
 def _run_commands(block: str) -> str:
