@@ -7,6 +7,7 @@ import mrr_jax as mrr
 from mrr_jax.runtime import devices
 
 CASES = Path(__file__).resolve().parents[2] / "shared" / "cases"
+SLOW = Path(__file__).with_name("slow.txt")
 
 
 def pytest_addoption(parser):
@@ -15,7 +16,28 @@ def pytest_addoption(parser):
     parser.addoption("--first-study", type=int, default=0, help="The seed at which --studies starts.")
 
 
+def _is_whole_suite(config):
+    return config.args_source is not config.ArgsSource.ARGS
+
+
+def pytest_report_header(config):
+    if config.option.markexpr == "not slow":
+        return "Leaving out the tests in tests/slow.txt. Add -m slow to run those."
+    return None
+
+
+@pytest.hookimpl(tryfirst=True)  # before the tests are chosen by their marks
+def pytest_collection_modifyitems(items):
+    listed = {line.partition("#")[0].strip() for line in SLOW.read_text(encoding="utf-8").splitlines()}
+    for item in items:
+        file, _, name = item.nodeid.partition("::")
+        if listed & {file, f"{file}::{name.partition('[')[0]}"}:
+            item.add_marker(pytest.mark.slow)
+
+
 def pytest_configure(config):
+    if _is_whole_suite(config) and not (config.option.markexpr or config.option.keyword):
+        config.option.markexpr = "not slow"
     # Tests start commands and workers, and JAX would let the first process take most of a card's memory.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     if config.getoption("numprocesses"):  # the workers fill the cores, and idle BLAS threads spin
