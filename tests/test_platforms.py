@@ -98,6 +98,12 @@ def test_redirected_output_loses_no_letter(folder, monkeypatch):
     assert SITES[0] in redirected("predict", "fit.json", "site=Zagreb")[1]
 
 
+def test_the_module_is_the_command_and_prints_utf8(folder):
+    environment = os.environ | {"PYTHONIOENCODING": "cp1252"}
+    command = [sys.executable, "-m", "mrr_jax", "describe", "sheep.csv"]
+    assert SITES[0] in subprocess.check_output(command, env=environment, encoding="utf-8")
+
+
 def test_a_fit_is_saved_before_anything_is_printed(folder, monkeypatch):
     def closed_pipe(*arguments, **options):
         raise BrokenPipeError
