@@ -305,7 +305,7 @@ class Laplace:
     def _hessian(self, theta: Theta, sparsity: Sparsity | None = None) -> Square:
         """H."""
         sparsity = sparsity or self._sparsity
-        products = self._likelihood.hvp_among_effects(theta, self._embedded(sparsity.colouring))
+        products = self._likelihood.hvp_among_effects(theta, self._embedded(sparsity.probes))
         return sparsity.unpacked(products[self._effects])
 
     def _point(self, theta: Theta) -> _Point:

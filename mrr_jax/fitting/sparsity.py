@@ -33,6 +33,9 @@ class Sparsity(NamedTuple):
     colour: Int[np.ndarray, " effects"]
     is_alone: Bool[np.ndarray, "effects effects"]  # whether nothing else of the column's colour adds to this entry
     order: Int[np.ndarray, " effects"]  # with the local effects first
+    # How far each effect is moved to find H. Where colours are only nearly apart it must be about a standard error, or
+    # an effect with an sd of 0, whose links are weak for that reason alone, would swamp the others of its colour.
+    reach: Float[np.ndarray, " effects"]
 
     @classmethod
     def of_sites(cls, site: Int[np.ndarray, " effects"]) -> Sparsity:
@@ -41,7 +44,7 @@ class Sparsity(NamedTuple):
         colour = rank_within(site - GLOBAL)
         n_local = colour[~is_global].max(initial=-1) + 1
         is_alone = is_global | (site[:, None] == site)
-        return cls(colour + n_local * is_global, is_alone, np.argsort(is_global, kind="stable"))
+        return cls(colour + n_local * is_global, is_alone, np.argsort(is_global, kind="stable"), np.ones(len(site)))
 
     def nearly(self, hessian: Square, information: Square, weak: float) -> Sparsity:
         """With fewer colours, by taking weak links for none; itself if that saves too few.
@@ -60,20 +63,26 @@ class Sparsity(NamedTuple):
         if colour.max() + 1 > _FEW_ENOUGH * (self.colour.max() + 1):
             return self
         # A row's product with a colour is put down to the effect of that colour with which it is most linked.
-        own_links = np.abs(information) / np.sqrt(np.diag(information))
+        reach = 1 / np.sqrt(np.diag(information))
+        own_links = np.abs(information) * reach
         is_alone = np.zeros(links.shape, bool)
         for members in (np.flatnonzero(colour == k) for k in range(colour.max() + 1)):
             is_alone[np.arange(len(links)), members[own_links[:, members].argmax(axis=1)]] = True
-        return Sparsity(colour, is_alone, self.order)
+        return Sparsity(colour, is_alone, self.order, reach)
 
     @property
     def colouring(self) -> ByColour:
         """A column for each colour, with a 1 for each of its effects."""
         return np.eye(self.colour.max() + 1)[self.colour]
 
+    @property
+    def probes(self) -> ByColour:
+        """The directions along which H is taken."""
+        return self.reach[:, None] * self.colouring
+
     def unpacked(self, products: ByColour) -> Square:
-        """A symmetric matrix with these zeros, from its products with the `colouring`."""
-        known = np.where(self.is_alone, products[:, self.colour], 0)
+        """A symmetric matrix with these zeros, from its products with the `probes`."""
+        known = np.where(self.is_alone, products[:, self.colour] / self.reach, 0)
         return (known + known.T) / np.where(self.is_alone & self.is_alone.T, 2, 1)
 
     def packed_root(self, information: Square) -> ByColour:

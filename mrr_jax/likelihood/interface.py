@@ -377,6 +377,7 @@ class LogLikelihood:
         other = self._unpacked()
         other._evaluator = copy.copy(self._evaluator)
         other._latest = self._latest
+        other.in_closed_form = self.in_closed_form
         return other
 
     def in_float32(self) -> LogLikelihood:
@@ -414,6 +415,7 @@ class LogLikelihood:
     def _unpacked(self) -> LogLikelihood:
         other = copy.copy(self)
         vars(other).pop("_evaluator", None)
+        vars(other).pop("in_closed_form", None)  # another quadrature may have another engine
         other._like = ()
         other._latest = None
         return other

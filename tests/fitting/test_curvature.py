@@ -73,7 +73,7 @@ def test_years_far_apart_share_a_direction():
     root = near.packed_root(information)
     assert root.shape[1] <= 5
     assert np.trace(root.T @ hessian @ root) == pytest.approx(np.trace(np.linalg.solve(information, hessian)), rel=2e-3)
-    np.testing.assert_allclose(near.unpacked(hessian @ near.colouring), hessian, atol=0.05)
+    np.testing.assert_allclose(near.unpacked(hessian @ near.probes), hessian, atol=0.05)
 
 
 def test_years_that_share_sites_do_not_share_a_direction():
