@@ -55,7 +55,7 @@ def predicted(name: str, truth: float, parameter: str, **values) -> Quantity:
 
 @lru_cache(maxsize=1)
 def _coefficients(fit: mrr.Fit) -> pd.DataFrame:
-    return next(section.table for section in fit.summary().sections if section.heading == "Coefficients")
+    return next(section.table for section in fit.summary(all_rows=True).sections if section.heading == "Coefficients")
 
 
 def coefficient(name: str, truth: float, label: str) -> Quantity:

@@ -51,6 +51,8 @@ def _following(survival: str, covariate: str, mean: str, **more: str) -> Callabl
 
 
 _FINER = 20  # Gauss-Hermite points: over twice those that a fit starts with
+_SHORT_STEP = 0.05  # in standard errors: the log-likelihood is a parabola so far,
+_MOST_MISFIT = 0.005  # to well within this share
 ROWS = {
     "sheep": Row("Sheep model 1", lambda: sheep_model(1), has_tmb=True),
     "paper_bins": Row("Sheep model 1 on the paper's bins", lambda: sheep_model(1), on_paper_bins=True, has_tmb=True),
@@ -122,8 +124,24 @@ def _gradient_seconds(name: str, budget: float) -> float:
     return median_seconds(lambda: check(likelihood.value_and_grad(params)[0], fit.loglik), budget)
 
 
+def _check_errors(fit: mrr.Fit) -> None:
+    """A step of z standard errors, in any direction, must lower the log-likelihood by z * z / 2."""
+    has_error = np.isfinite(fit.se.to_numpy())
+    covariance = fit.vcov.to_numpy()[np.ix_(has_error, has_error)]
+    weights = np.random.default_rng(0).normal(size=has_error.sum()) / fit.se.to_numpy()[has_error]
+    step = np.zeros(len(has_error))
+    step[has_error] = _SHORT_STEP * covariance @ weights / np.sqrt(weights @ covariance @ weights)
+    likelihood = fit.model.likelihood(fit.data, grid=fit.grid)
+    behind, here, ahead = (likelihood.value(fit.params + k * step) for k in (-1, 0, 1))
+    ratio = np.sqrt((2 * here - ahead - behind) / _SHORT_STEP**2)
+    require(
+        abs(ratio - 1) < _MOST_MISFIT, f"The standard errors are {ratio:.3f} times what the log-likelihood implies."
+    )
+
+
 def _check(name: str) -> None:
     fit = _fits[name]
+    _check_errors(fit)
     if ROWS[name].on_paper_bins:
         from benchmarks.baselines import by_the_papers_method  # loads JAX, which a first fit must do for itself
 

@@ -22,7 +22,7 @@ class Histories(HistoryArrays):
     """Immutable capture histories, a row per animal (or per group of identical animals).
 
     Args:
-        codes: PlacedRows by occasions: 0 not encountered, 1 seen alive, 2 found dead since the last occasion.
+        codes: Rows by occasions: 0 not encountered, 1 seen alive, 2 found dead since the last occasion.
         covariates: Time-varying values by name, rows by occasions: numbers with NaN where unmeasured,
             or text with None where unrecorded.
         known: Like `covariates`, but known whether or not the animal was seen, so that they need no process.

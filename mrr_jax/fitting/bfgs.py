@@ -26,6 +26,9 @@ _MOST_TRIALS = 30  # enough to shorten a step a billionfold, even by halves
 _GROWTH = 4  # of a step that was too short
 _RETREAT = 0.2  # the share that is kept of a step to where the function is not finite
 _SHRINK_BETWEEN = (0.1, 0.5)  # the usual safeguard on an interpolated step, as shares of the last
+# Along a level ridge the inverse Hessian grows without bound, until a step of any allowed length moves nothing else.
+# So it is given up once only this share of its step is allowed.
+_CRAMPED = 1e-4
 _LEAST_COSINE = 1e-10  # between a move and its change of gradient; with less, the update would divide by noise
 
 
@@ -144,9 +147,10 @@ def minimise(
         iterations += 1
         direction = -inverse @ gradient
         slope = float(gradient @ direction)
+        allowed = longest(position, direction)
         step = None
-        if slope < 0:
-            step = _line_search(function, position, value, slope, direction, longest(position, direction), rounding)
+        if slope < 0 and (allowed > _CRAMPED or inverse is identity):
+            step = _line_search(function, position, value, slope, direction, allowed, rounding)
         if step is None:
             if inverse is identity:
                 status = Status.STUCK

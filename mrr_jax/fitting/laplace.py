@@ -314,7 +314,10 @@ class Laplace:
 
     def _newton(self, start: Theta, hessian: Square | None) -> Mode | None:
         """Climb in u. Second derivatives are dear, so old ones serve while they make progress."""
-        precision = self._precision(start)
+        with np.errstate(over="ignore"):
+            precision = self._precision(start)
+        if not np.isfinite(precision).all():
+            return None
         point = self._point(start)
         solver = None if hessian is None else _NewtonSolver(np.diag(precision) - hessian)
         last_decrement = np.inf

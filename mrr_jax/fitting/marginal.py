@@ -27,6 +27,7 @@ from mrr_jax.support.progress import Tick, silent
 Square = Float[np.ndarray, "directions directions"]
 
 _FLAT_ALONE = 1e-6  # a curvature per squared standard error, far below that at which a direction counts as flat
+_MOST_ASYMMETRY = 1e-3  # nothing makes the rough Hessian symmetric, so this measures its error
 # Laplace's gradient is that of its value only to about 1e-6, and a stand-in only nearly finds its mode. So a search
 # takes changes of value below this share for rounding, and goes by the slope.
 _LAPLACE_ROUNDING = 1e-10
@@ -130,15 +131,20 @@ class LaplaceLikelihood(MarginalLikelihood):
         return self.value(theta)
 
     def hessian(self, theta: Theta, directions: Directions, tick: Tick = silent) -> Square:
-        hessian = directions.T @ self._laplace.hvp(theta, directions, tick)
-        hessian = (hessian + hessian.T) / 2
+        rough = directions.T @ self._laplace.hvp(theta, directions, tick)
+        hessian = (rough + rough.T) / 2
         if not np.isfinite(hessian).all():
             return hessian
         # An error matters only where large terms cancel. In a direction that is flat on its own, none is large.
         curves = np.abs(np.diag(hessian)) > _FLAT_ALONE
         among = np.ix_(curves, curves)
         exact = partial(self._laplace.exact_hvp, theta)
-        hessian[among] = with_weak_part_redone(hessian[among], directions[:, curves], exact)
+        units = np.sqrt(np.abs(np.diag(hessian)[curves]))
+        if (np.abs(rough - rough.T)[among] > _MOST_ASYMMETRY * np.outer(units, units)).any():
+            redone = directions[:, curves].T @ exact(directions[:, curves])
+            hessian[among] = (redone + redone.T) / 2
+        else:
+            hessian[among] = with_weak_part_redone(hessian[among], directions[:, curves], exact)
         return hessian
 
     def completed(self, theta: Theta) -> Theta:

@@ -77,7 +77,17 @@ class _Maximiser:
 
     def from_automatic_start(self) -> _End:
         """The fit as it is without `start=`."""
-        return self._with_restarts(self._with_other_splits(_finished(self._begin(self.automatic_start))))
+        first = self._past_any_spike(_finished(self._begin(self.automatic_start)))
+        return self._with_restarts(self._with_other_splits(first))
+
+    def _past_any_spike(self, end: _End) -> _End:
+        """A stand-in's long strides can pass a peak and end on a spike of Laplace's approximation. So try without."""
+        if not (self.model.has_effects and end.search.collapse_problem):
+            return end
+        search = self._begin(self.automatic_start)
+        search.uses_stand_ins = False
+        other = _finished(search)
+        return other if other.beats(end) else end
 
     def from_given_start(self, start: object) -> _End:
         """The end of the user's search only if it is the highest, so that no result depends on a start."""

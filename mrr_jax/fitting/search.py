@@ -203,6 +203,7 @@ class Search:
         theta: Where it stands.
         loglik: The height at the end of its last descent.
         inverse: Its guess at the inverse information along `scale`; None for the identity.
+        uses_stand_ins: Whether it climbs most of the way on a cheaper function, if there is one.
         is_beyond_grid: Whether it gave up following an sd that, beside measurement error, may truly be 0.
         has_stalled: Whether its last descent was stopped for gaining next to nothing.
         step_problem: The problem, if its last descent found a coefficient without a finite estimate.
@@ -233,6 +234,7 @@ class Search:
         self.loglik = -np.inf
         self.inverse: Square | None = None
         self.iterations = 0
+        self.uses_stand_ins = True
         self.has_stalled = False
         self.step_problem = ""
         self.is_beyond_grid = False
@@ -301,7 +303,8 @@ class Search:
     def climb(self) -> str:
         """Reach a point with no slope, no false boundary and a checked quadrature. Returns the problem, if any."""
         for _ in range(_MOST_DESCENTS):
-            self._approach_by_stand_ins()
+            if self.uses_stand_ins:
+                self._approach_by_stand_ins()
             stop = self._descend_leaping(self.tolerance)
             if stop in (Stop.ENDLESS, Stop.COLLAPSE):
                 return self.step_problem or self.collapse_problem

@@ -26,8 +26,11 @@ def int_if_whole(value: Any) -> Any:
 
 
 def may_be_na(value: Any) -> bool:
-    """Whether a value that should be a number is what R's `NA` or `NA_integer_` becomes."""
-    return value is True or (isinstance(value, Real) and value == R_INTEGER_NA)
+    """Whether a value that should be a number is what R's `NA` or `NA_integer_` becomes.
+
+    In Python itself, True may stand for 1.
+    """
+    return (value is True and called_from_r()) or (isinstance(value, Real) and value == R_INTEGER_NA)
 
 
 def is_number(value: Any) -> bool:

@@ -147,3 +147,9 @@ def test_columns_that_reticulate_alters_are_doubted(name, cells, remedy, request
         read(captures(date=pd.to_datetime(["2001-06-01", "2002-06-01"] * 2)))
     with pytest.warns(mrr.DataWarning, match=f"'{name}'.*{remedy}"):
         read(table)
+
+
+def test_in_python_itself_true_may_stand_for_1():
+    data = mrr.Histories(CODES)
+    as_true, as_1 = (mrr.Model(fixed={"survival": one}).likelihood(data) for one in (True, 1))
+    assert as_true.value(as_true.start) == as_1.value(as_1.start)

@@ -58,6 +58,10 @@ class MadeUp:
         self.function = function
         self.model = model or bound()
         self.data = self.model.data
+        self.in_closed_form = np.zeros(self.model.size, bool)
+
+    def keep_latest_gradient(self):
+        pass
 
     def height(self, coefficients):
         return self.function(*coefficients)

@@ -76,6 +76,14 @@ def test_years_far_apart_share_a_direction():
     np.testing.assert_allclose(near.unpacked(hessian @ near.probes), hessian, atol=0.05)
 
 
+def test_an_effect_with_an_sd_of_0_does_not_swamp_those_that_share_its_direction():
+    hessian = -np.array([[4.0, 2, 3, 1], [2, 5, 1, 2], [3, 1, 6, 1], [1, 2, 1, 3]])
+    information = np.diag([1, 1, 1e12, 1e12]) - hessian
+    near = Sparsity.of_sites(np.full(4, GLOBAL)).nearly(hessian, information, 0.002)
+    assert near.probes.shape[1] == 2
+    np.testing.assert_allclose(near.unpacked(hessian @ near.probes)[:2, :2], hessian[:2, :2], rtol=1e-4)
+
+
 def test_years_that_share_sites_do_not_share_a_direction():
     """The design of 12 sites by 10 years. No term holds two years, but each site links them."""
     design = np.hstack([np.repeat(np.eye(12), 10, axis=0), np.tile(np.eye(10), (12, 1))])

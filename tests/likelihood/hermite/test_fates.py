@@ -56,6 +56,13 @@ def test_the_hessian_is_autodiffs(awkward, formulas, closed):
     np.testing.assert_allclose(hessian_by_differences(likelihood, theta, directions, silent), expected, atol=1e-4)
 
 
+def test_a_likelihood_that_moves_to_a_grid_leaves_the_closed_form_behind(awkward):
+    likelihood, theta = likelihood_of(awkward)
+    value, _ = likelihood.value_and_grad(theta)
+    grid = LogLikelihood.starting_at(likelihood.model, theta, mrr.Grid(60, range=(-10, 60))).quadrature
+    assert likelihood.copy().on(grid).value_and_grad(theta)[0] == pytest.approx(value, abs=0.01)
+
+
 @pytest.mark.parametrize("formulas", [{"fidelity": "1"}, {"recapture": "time + (1|id)"}, {"survival": "(1|time)"}])
 def test_there_is_no_closed_form_where_more_than_the_fate_is_unknown(awkward, formulas):
     likelihood, _ = likelihood_of(awkward, **formulas)
