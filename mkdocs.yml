@@ -58,7 +58,7 @@ extra_css:
 hooks:
   - docs/theme/hooks.py
 exclude_docs: |
-  theme/*.py
+  *.py
   __pycache__/
 
 # With --strict, each warning fails the build.
