@@ -29,10 +29,13 @@ def ranking_text(table: pd.DataFrame) -> str:
 
 
 class Ranking(pd.DataFrame):
-    """A DataFrame in all but how it prints, since pandas would cut out the middle columns.
+    """A DataFrame in all but how it prints, since pandas would cut out the middle columns."""
 
-    Whatever is derived from it is a plain DataFrame.
-    """
+    @property
+    def _constructor(self) -> type[Ranking]:
+        """So that it prints alike after `head` or `round`."""
+        return Ranking
 
     def __repr__(self) -> str:
-        return ranking_text(self)
+        is_ranking = "weight" in self and any(f"delta_{name}" in self for name in CRITERIA)
+        return ranking_text(self) if is_ranking and self.columns.is_unique else super().__repr__()

@@ -25,6 +25,7 @@ from mrr_jax.model.processes.base import Role
 from mrr_jax.model.variables import MIXTURE
 from mrr_jax.report import coefficients, folding, growth_wording, wording
 from mrr_jax.report.cautions import cautions
+from mrr_jax.report.slopes import slope_sections
 from mrr_jax.support.display import Section, Summary
 from mrr_jax.support.notes import decisions_in
 
@@ -289,32 +290,6 @@ def _coefficient_section(model: BoundModel, estimate: Estimate) -> Section:
     return Section("Coefficients", (scales,), coefficients.determined(model, estimate).reset_index())
 
 
-def _slope_sections(model: BoundModel, estimate: Estimate) -> Iterator[Section]:
-    """The answer: survival's coefficients for each number in its formula. A spline's mean nothing one at a time."""
-    survival = model.probabilities["survival"]
-    if not survival.block:
-        return
-    slopes = {
-        name: term
-        for name, term in coefficients.terms_of(survival.block)
-        if {coded.n_columns for coded in term if not coded.factor.is_categorical} == {1}
-    }
-    if not slopes:
-        return
-    factors = [coded for term in slopes.values() for coded in term]
-    numbers = dict.fromkeys(
-        name for coded in factors if not coded.factor.is_categorical for name in coded.factor.variables
-    )
-    remarks = [f"Slopes on the {survival.link.name} scale, with 95% intervals. p tests a slope of 0."]
-    if any(coded.reduced and coded.factor.is_categorical for coded in factors):
-        remarks.append("[T.level] marks a difference from the slope of the reference level.")
-    if survival.block.smooths:
-        remarks.append("That of a smooth is only its curve's overall slope.")
-    table = coefficients.tidy(model, estimate).loc[list(slopes)].drop(columns="z").reset_index()
-    table = table[["coefficient", "estimate", "se", "lower", "upper", "p", "note"]]
-    yield Section(f"How survival depends on {' and '.join(numbers)}", tuple(remarks), table)
-
-
 def _without_empty_note(section: Section) -> Section:
     """Its table's last column is the note, whatever the user's variables are called."""
     table = section.table
@@ -344,7 +319,7 @@ def parts(model: BoundModel, estimate: Estimate, all_rows: bool) -> Parts:
     }
     warnings = cautions(model, estimate)
     overview = [Section("Warnings", warnings)] if warnings else []
-    overview += shown(without_long_terms, *_slope_sections(model, estimate))
+    overview += map(_without_empty_note, slope_sections(model, estimate))
     if "survival" in probabilities:
         overview += shown(folding.first_rows, probabilities.pop("survival"))
     overview += [_data_section(model), _model_section(model), _fit_section(model, estimate)]

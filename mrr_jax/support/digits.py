@@ -33,13 +33,15 @@ def _decimals_for(size: float, digits: int) -> int:
 
 
 def _number(value: float, decimals: int) -> str:
-    """With these decimals, or with more if it would otherwise have too few digits."""
+    """With these decimals, or with more if it would otherwise have too few digits. At -2 it is in hundreds."""
     if value == 0 or math.isinf(value):
-        return f"{value + 0:.{min(decimals, _MOST_DECIMALS)}f}"
-    digits = decimals - _decimals_for(value, 0)
+        return f"{value + 0:.{min(max(decimals, 0), _MOST_DECIMALS)}f}"
+    digits = max(decimals - _decimals_for(value, 0), _LEAST_DIGITS)
     if not _SMALL <= abs(value) < _LARGE:
-        return f"{value:.{min(max(digits, _LEAST_DIGITS), _MOST_DIGITS if abs(value) < 1 else _USUAL_DIGITS) - 1}e}"
-    return f"{value:.{decimals + max(_LEAST_DIGITS - digits, 0)}f}"
+        are_decimals_idle = abs(value) > 1 and decimals > 0
+        return f"{value:.{min(digits, _USUAL_DIGITS if are_decimals_idle else _MOST_DIGITS) - 1}e}"
+    decimals = _decimals_for(value, digits)
+    return f"{round(value, decimals):.{max(decimals, 0)}f}"
 
 
 def _exact_decimals(values: Column) -> int | None:
@@ -76,7 +78,7 @@ def _beside_errors(values: Column, errors: Column) -> list[str]:
     has_error = np.isfinite(errors) & (errors > 0) & ~np.isnan(values)
     texts = _on_their_own("", np.where(has_error, np.nan, values))
     for row in np.flatnonzero(has_error):
-        decimals = max(_decimals_for(errors[row], _LEAST_DIGITS), 1)
+        decimals = _decimals_for(errors[row], _LEAST_DIGITS)
         texts[row] = _number(values[row], min(decimals, _MOST_DIGITS))
     return texts
 

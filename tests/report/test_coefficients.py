@@ -110,7 +110,9 @@ def test_a_ranking_is_still_a_data_frame():
         "n_effective",
         "converged",
     ]
-    assert type(table[["aic"]]) is pd.DataFrame and pickle.loads(pickle.dumps(table)).equals(table)
+    assert str(table[["aic"]]) == str(pd.DataFrame(table)[["aic"]]) and str(table.T) == str(pd.DataFrame(table).T)
+    assert {"weight", "model"} <= set(str(table.round(2).head(1)).splitlines()[0].split())
+    assert pickle.loads(pickle.dumps(table)).equals(table)
     table["mine"] = "added"
     del table["converged"]
     assert "added" in str(table)

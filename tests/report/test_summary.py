@@ -90,3 +90,25 @@ def test_folding_hides_no_boundary():
 @pytest.mark.parametrize("name", MODELS)
 def test_it_fits_80_columns(name):
     assert max(map(len, str(family(name).summary()).splitlines())) <= 80
+
+
+def lead_of(survival):
+    data = mrr.datasets.flock(n_animals=200, n_occasions=5, seed=1)
+    random = np.random.default_rng(0)
+    attributes = {"x": random.normal(5, 1, 200), "w": random.normal(9, 1, 200), "z": random.normal(size=200)}
+    attributes["site"] = [f"s{k % 12:02}" for k in range(200)]
+    fit = made_up(mrr.Model(survival=survival), mrr.Histories(data.codes, attributes=attributes))
+    return next((x for x in fit.summary().sections if x.heading.startswith("How survival")), None)
+
+
+@pytest.mark.parametrize("terms", ["x*w", "x + I(x**2)", "x + log(x)", "x + x:w", "ns(x, 2)"])
+def test_a_coefficient_that_is_no_slope_on_its_own_does_not_lead(terms):
+    assert lead_of(terms) is None
+    lead = lead_of(f"z + {terms}")
+    assert lead.table["coefficient"].tolist() == ["survival:z"] and "also depends on x" in lead.lines[-1]
+
+
+def test_the_lead_has_every_sites_slope_and_names_the_reference():
+    contrasts = lead_of("site*x")
+    assert len(contrasts.table) == len(lead_of("0 + site + site:x").table) == 12
+    assert "that for site s00" in contrasts.lines[1]

@@ -63,12 +63,13 @@ def _convergence_problems(draws: Draws) -> Iterator[str]:
         swaps = " Latent classes may also have swapped their labels." if model.shares else ""
         yield (
             f"The chains have not mixed: R-hat is above {_MOST_R_HAT} for {listing(unmixed, _MOST_LISTED)}. "
-            f"Raise draws= and warmup=.{swaps}"
+            f"Raise draws= (--bayes-draws), and in Python warmup= too.{swaps}"
         )
 
     scarce = diagnostics.index[~(np.minimum(diagnostics.ess, diagnostics.ess_tail) >= _LEAST_ESS)]
     if len(scarce):
-        yield f"The effective sample size is below {_LEAST_ESS} for {listing(scarce, _MOST_LISTED)}. Raise draws=."
+        names = listing(scarce, _MOST_LISTED)
+        yield f"The effective sample size is below {_LEAST_ESS} for {names}. Raise draws= (--bayes-draws)."
 
     most_steps = 2**MOST_DOUBLINGS - 1
     n_cut_short = (draws.statistics["n_steps"] >= most_steps).sum()
