@@ -81,6 +81,8 @@ def _check_shape(array: Shaped[np.ndarray, "..."], name: str, shape: tuple[int, 
 
 def code_matrix(values: Any) -> Shaped[np.ndarray, "rows occasions"]:
     """The codes as numbers in a matrix of a workable size."""
+    if isinstance(values, np.ndarray) and values.ndim == 2:
+        check_size(*values.shape)  # before anything looks at every cell
     array = _array(values, "codes")
     if array.ndim != 2:
         raise DataError(

@@ -19,7 +19,7 @@ from mrr_jax.likelihood.program import digest_of_source
 from mrr_jax.likelihood.stacked import Stacked, ValueAndGrad
 from mrr_jax.model.layout import N_CONSTANTS
 
-SOURCE_DIGEST = digest_of_source("fitting/climbing.py", "fitting/bfgs.py", "likelihood/stacked.py")
+SOURCE_DIGEST = digest_of_source("fitting/climbing.py", "fitting/bfgs.py", "likelihood/stacked.py") + optax.__version__
 _MOST_TURNS = 150  # the whole batch waits for its slowest climb, which the host can finish instead
 _MEMORY = 30  # the steps that L-BFGS remembers: all of them, in a usual refit
 _SHORTEN = 0.3  # the share that is kept of a refused step, in the middle of the range that `bfgs` allows

@@ -32,7 +32,7 @@ _FORWARD_STEP = 1e-6
 _CENTRAL_STEP = 1e-4
 _MOST_ASYMMETRY = 1e-5  # so a standard error has five right digits; beyond it autodiff takes over
 _WEAK = 0.02  # below this curvature, that error could reach the fourth digit
-_SMALL = 3000  # rows of data times directions, up to which a second gradient for each takes a few ms in all
+_SMALL = 10_000  # rows of data times directions, up to which a second gradient for each takes some 20 ms in all
 _STIFF = 100  # above this one, the step was ten times too long
 
 

@@ -132,24 +132,28 @@ class LogLikelihood:
             tick(f"standard errors, {k + 1} of {points.shape[1]}")
         return np.column_stack(columns)
 
-    @cached_property
+    @property
+    def _given_by_fates(self) -> tuple[str, ...]:
+        """The probabilities that have a closed-form Hessian. It is worked out in NumPy, and so only on one CPU."""
+        evaluator = self._evaluator
+        has_latent = evaluator.points[0].latent is not None or self.model.traits
+        if has_latent or self.on_accelerator or len(evaluator.placement.devices) > 1:
+            return ()
+        return evaluator.program.given_by_fates
+
+    @property
     def in_closed_form(self) -> Bool[np.ndarray, " coefficients"]:
         """The coefficients among which `closed_form_hessian` serves; but none if they are too few to be worth it."""
-        model = self.model
-        evaluator = self._evaluator
-        is_closed = np.zeros(model.size, bool)
-        has_latent = evaluator.points[0].latent is not None or model.traits
-        if has_latent or model.has_effects or self.on_accelerator or len(evaluator.placement.devices) > 1:
-            return is_closed
-        for name in evaluator.program.given_by_fates:
-            for block in model.probabilities[name].blocks:
+        is_closed = np.zeros(self.model.size, bool)
+        for name in () if self.model.has_effects else self._given_by_fates:
+            for block in self.model.probabilities[name].blocks:
                 is_closed[block.slots] = True
         return is_closed & (is_closed.sum() >= _MANY_IN_CLOSED_FORM)
 
     @property
     def _gradient_function(self) -> Callable:
-        """One function serves all gradients, so that only one is compiled."""
-        return derivatives.value_grad_and_fates if self.in_closed_form.any() else derivatives.value_and_grad
+        """One function serves all gradients of all similar models, so that only one is compiled."""
+        return derivatives.value_grad_and_fates if self._given_by_fates else derivatives.value_and_grad
 
     def closed_form_hessian(self, theta: Theta, directions: Directions) -> Float[np.ndarray, "k k"]:
         """D' H D for the price of one gradient, along directions that move only what is `in_closed_form`."""
@@ -377,7 +381,6 @@ class LogLikelihood:
         other = self._unpacked()
         other._evaluator = copy.copy(self._evaluator)
         other._latest = self._latest
-        other.in_closed_form = self.in_closed_form
         return other
 
     def in_float32(self) -> LogLikelihood:
@@ -415,7 +418,6 @@ class LogLikelihood:
     def _unpacked(self) -> LogLikelihood:
         other = copy.copy(self)
         vars(other).pop("_evaluator", None)
-        vars(other).pop("in_closed_form", None)  # another quadrature may have another engine
         other._like = ()
         other._latest = None
         return other

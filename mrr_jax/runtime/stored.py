@@ -7,7 +7,6 @@ import os
 import pickle
 import platform
 import zlib
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +24,6 @@ def _environment() -> bytes:
     facts = (
         jax.__version__,
         jaxlib.__version__,
-        metadata.version("optax"),
         platform.python_version(),
         platform.machine(),
         features,

@@ -111,7 +111,7 @@ def test_a_search_takes_no_gradient_twice_running_but_a_user_who_times_one_does(
     def points_of(call):
         with mock.patch.object(Evaluator, "by_set", autospec=True, side_effect=Evaluator.by_set) as spy:
             call()
-        calls = [call.args for call in spy.call_args_list if call.args[1].__name__ == "value_and_grad"]
+        calls = [call.args for call in spy.call_args_list if "grad" in call.args[1].__name__]
         return [vectors[0].tobytes() for _, _, arguments in calls for vectors in arguments]
 
     searched = points_of(lambda: small_fit.model.fit(small_fit.data))
