@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -38,6 +39,7 @@ def pytest_collection_modifyitems(items):
 def pytest_configure(config):
     if _is_whole_suite(config) and not (config.option.markexpr or config.option.keyword):
         config.option.markexpr = "not slow"
+    gc.set_threshold(100_000)  # a long run holds millions of JAX's objects, and frequent passes over them are slow
     # Tests start commands and workers, and JAX would let the first process take most of a card's memory.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     if config.getoption("numprocesses"):  # the workers fill the cores, and idle BLAS threads spin
